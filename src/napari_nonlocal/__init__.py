@@ -1,0 +1,1 @@
+"""Non-local denoising for microscopy."""

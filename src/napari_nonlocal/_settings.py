@@ -1,0 +1,93 @@
+"""Dataclass fields that describe themselves, so forms, options and checks share one source."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from numbers import Integral, Real
+from typing import Any, Literal
+
+import numpy as np
+
+Kind = Literal["float", "int", "size", "choice", "bool"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Setting:
+    """What a field accepts, and how to present it.
+
+    A `size` is an odd width: one number, or a tuple with one for each filtered axis. A field whose
+    default is None also accepts None, which means "choose for me". `per_phase` also accepts a
+    tuple of values. A `measured` field is filled in by `plan`, and forms leave it out.
+    """
+
+    kind: Kind
+    label: str
+    help: str
+    minimum: float = 0
+    maximum: float = math.inf
+    positive: bool = False
+    choices: tuple[str, ...] = ()
+    per_phase: bool = False
+    advanced: bool = False
+    measured: bool = False
+
+
+def setting(default: Any, kind: Kind, label: str, help: str, **limits: Any) -> Any:
+    """Declare a dataclass field; the keywords are those of `Setting`."""
+    description = Setting(kind, label, help, **limits)
+    return dataclasses.field(default=default, metadata={"setting": description})
+
+
+def settings_of(owner: Any) -> Iterator[tuple[str, Any, Setting]]:
+    """Yield the name, default and description of each setting of a dataclass or an instance."""
+    for field in dataclasses.fields(owner):
+        if "setting" in field.metadata:
+            yield field.name, field.default, field.metadata["setting"]
+
+
+def check_settings(instance: Any) -> None:
+    """Check each setting of a frozen dataclass, and store it as a plain Python value."""
+    for name, default, description in settings_of(instance):
+        value = getattr(instance, name)
+        if value is not None or default is not None:
+            object.__setattr__(instance, name, checked(name, value, description))
+
+
+def checked(name: str, value: Any, description: Setting) -> Any:
+    """Return `value` as a plain Python value, or raise an error that names the mend."""
+    takes_several = description.kind == "size" or description.per_phase
+    if takes_several and isinstance(value, tuple | list | np.ndarray) and len(value):
+        return tuple(_checked_one(name, item, description) for item in value)
+    return _checked_one(name, value, description)
+
+
+def _checked_one(name: str, value: Any, description: Setting) -> Any:
+    if description.kind == "choice":
+        if not isinstance(value, str) or value not in description.choices:
+            options = ", ".join(map(repr, description.choices))
+            raise ValueError(f"{name}={value!r} is not known; use one of {options}.")
+        return str(value)
+    if description.kind == "bool":
+        if not isinstance(value, bool | np.bool_):
+            raise TypeError(f"{name}={value!r} must be True or False.")
+        return bool(value)
+    return _checked_number(name, value, description)
+
+
+def _checked_number(name: str, value: Any, description: Setting) -> float:
+    whole = description.kind != "float"
+    if isinstance(value, bool) or not isinstance(value, Integral if whole else Real):
+        raise TypeError(f"{name}={value!r} must be a {'whole number' if whole else 'number'}.")
+    number = int(value) if isinstance(value, Integral) and whole else float(value)
+    low = max(description.minimum, 1) if description.kind == "size" else description.minimum
+    above = number > low if description.positive else number >= low
+    if not (above and number <= description.maximum and abs(number) != math.inf):
+        wanted = f"above {low:g}" if description.positive else f"of at least {low:g}"
+        if math.isfinite(description.maximum):
+            wanted += f" and at most {description.maximum:g}"
+        raise ValueError(f"{name}={value} is out of range; use a finite number {wanted}.")
+    if description.kind == "size" and number % 2 == 0:
+        raise ValueError(
+            f"{name}={value} is even, so it has no centre; use an odd width such as {number + 1}."
+        )
+    return number

@@ -1,0 +1,1 @@
+"""Segmentations and transforms that tell a method where the structure is."""

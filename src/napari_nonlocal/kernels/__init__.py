@@ -1,0 +1,1 @@
+"""Numba loops on plain arrays. They know nothing of noise models, axes or files."""

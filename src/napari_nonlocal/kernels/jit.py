@@ -1,0 +1,42 @@
+"""The one home of compiler flags and of the compilation cache."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+
+# No flag here assumes finite values or reorders sums, so a pixel's result does not depend on
+# where a tile starts.
+_FLAGS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract", "nsz"},
+    "no_cfunc_wrapper": True,
+}
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a serial loop that releases the GIL, cached on disk where that is possible."""
+    try:
+        return numba.njit(function, cache=True, **_FLAGS)
+    except RuntimeError:  # Neither the installation nor the home folder is writable.
+        return numba.njit(function, **_FLAGS)
+
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a helper that only kernels call, and that melts into their loops."""
+    return numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_FLAGS)
+
+
+def specialized(*constants: object) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Like `kernel`, for a closure over compile-time constants.
+
+    Each variant gets a name and thus a cache file of its own. Numba does not lock the index that
+    variants of one name would share, so processes compiling at once could swap their code.
+    """
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        function.__qualname__ = "_".join(map(str, (function.__name__, *constants)))
+        return kernel(function)
+
+    return decorate

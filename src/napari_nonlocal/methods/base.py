@@ -1,0 +1,137 @@
+"""What a method is, and what the pipeline gives it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from napari_nonlocal._settings import check_settings
+
+METHODS: dict[str, type["Method"]] = {}
+
+Size = int | tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """The image that blocks are cut from. Every tuple is ordered (Z, Y, X).
+
+    `steps` is the voxel size as multiples of the finest axis. `autocorrelation` is that of the
+    noise along each axis, from lag 0. `named` gives, for each spatial axis in the order in which
+    the user's image has them, its slot here, or None if its length is one.
+    """
+
+    shape: tuple[int, ...]
+    steps: tuple[float, ...] = (1.0, 1.0, 1.0)
+    time_radius: int = 0
+    autocorrelation: tuple[tuple[float, ...], ...] = ((1.0,), (1.0,), (1.0,))
+    named: tuple[int | None, ...] = (1, 2)
+
+    @property
+    def ndim(self) -> int:
+        """How many axes are longer than one."""
+        return sum(length > 1 for length in self.shape)
+
+    def radii(self, size: Size, name: str = "size") -> tuple[int, ...]:
+        """The radius along each axis of an odd width, or of one width for each axis."""
+        if isinstance(size, int):
+            return tuple(
+                int(size // 2 / step + 0.5) if length > 1 else 0
+                for length, step in zip(self.shape, self.steps, strict=True)
+            )
+        if len(size) != len(self.named):
+            raise ValueError(
+                f"{name}={size} has {len(size)} widths, but {len(self.named)} axes are filtered; "
+                "give one width, or one for each of the axes Z, Y and X that axes names."
+            )
+        widths = dict(zip(self.named, size, strict=True))
+        return tuple(widths.get(slot, 1) // 2 for slot in range(3))
+
+
+@dataclass(frozen=True)
+class Block:
+    """A tile with its halo: C-ordered (T, Z, Y, X) float32 arrays whose noise is 1.
+
+    The halo stops at the image's border, where the method pads as it needs. Missing pixels hold a
+    mirror image of their valid neighbours; what a method returns for them is discarded.
+
+    Attributes
+    ----------
+    values, sigma, compared, precision
+        As in `Domain`. `values` lacks the constant `level`, to spare float32's digits.
+    frame, core
+        The frame and the (Z, Y, X) box whose result is wanted.
+    origin
+        Where the block starts in the image, for methods that work on a grid.
+    valid
+        False where pixels are missing or masked; None if none is.
+    labels
+        The user's phases, as integers.
+    checkpoint
+        Raises if the run was cancelled. Call it at least a few times a second.
+    """
+
+    values: np.ndarray
+    geometry: Geometry
+    frame: int
+    core: tuple[slice, ...]
+    origin: tuple[int, ...] = (0, 0, 0)
+    level: float = 0.0
+    valid: np.ndarray | None = None
+    labels: np.ndarray | None = None
+    sigma: np.ndarray | None = None
+    compared: np.ndarray | None = None
+    precision: np.ndarray | None = None
+    checkpoint: Callable[[], None] = lambda: None
+
+
+@dataclass(frozen=True)
+class Scene:
+    """One channel of the image, for a method that has choices to make.
+
+    `samples(reach, voxels)` yields blocks with a halo of `reach`. Their cores cover the channel if
+    it has at most `voxels` voxels, and are otherwise spread over it and hold about that many. They
+    depend on the image's shape alone, never on its chunks.
+    """
+
+    geometry: Geometry
+    has_labels: bool
+    samples: Callable[[tuple[int, ...], int], Iterator[Block]]
+
+
+@dataclass(frozen=True)
+class Method(ABC):
+    """A way to filter. Subclass it with a `name`, and recipes, options and forms know it."""
+
+    name: ClassVar[str]
+    #: What a methods section should cite for it.
+    citations: ClassVar[tuple[str, ...]] = ()
+    #: Whether results are weighted means, so that a noise model may choose what is averaged.
+    averages: ClassVar[bool] = True
+    takes_labels: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if "name" in vars(cls):
+            METHODS[cls.name] = cls
+
+    def __post_init__(self) -> None:
+        check_settings(self)
+
+    def resolve(self, scene: Scene) -> Self:
+        """Make every automatic choice that is still open, and measure what is global."""
+        return self
+
+    @abstractmethod
+    def reach(self, geometry: Geometry, has_labels: bool = False) -> tuple[int, ...]:
+        """How far along (Z, Y, X) a pixel's result depends on others. Checks the sizes, too."""
+
+    def tile(self, geometry: Geometry) -> tuple[int, ...]:
+        """The largest (Z, Y, X) core that one call of `filter` should get."""
+        return (32, 128, 256) if geometry.shape[0] > 1 else (1, 512, 1024)
+
+    @abstractmethod
+    def filter(self, block: Block) -> np.ndarray:
+        """Return the (Z, Y, X) denoised `block.values[block.frame][block.core]`."""
