@@ -1,0 +1,65 @@
+"""The square-root transform z = 2√x and its unbiased inverses.
+
+Whatever the noise, the mean of x is (mean of z)²/4 plus a small gap that depends on the level: a
+quarter of the variance of z, less what the root cut off below zero. An inverse is a table of it.
+"""
+
+import functools
+
+import numpy as np
+
+Table = tuple[np.ndarray, np.ndarray]
+
+POISSON_SHIFT = 3 / 8
+SPECKLE_SHIFT = 7 / 8
+#: The gap where the variance of z is one.
+BRIGHT_GAP = 1 / 4
+
+_LEVELS = np.linspace(0, 8, 97) ** 2
+_NORMAL = np.linspace(-6, 6, 481)
+_NORMAL_WEIGHTS = np.exp(-(_NORMAL**2) / 2) / np.exp(-(_NORMAL**2) / 2).sum()
+
+
+def root(values: np.ndarray) -> np.ndarray:
+    """Overwrite `values` with 2√max(values, 0)."""
+    values = np.asarray(values)
+    np.maximum(values, 0, out=values)
+    np.sqrt(values, out=values)
+    values *= 2
+    return values
+
+
+def square(stabilized: np.ndarray, table: Table) -> np.ndarray:
+    """The mean of what `root` was given, from the mean of what it returned."""
+    half = np.maximum(stabilized, 0, dtype=np.float64)
+    half *= half
+    half *= 0.25
+    half += np.interp(stabilized, *table)
+    return half
+
+
+@functools.lru_cache(maxsize=32)
+def poisson_table(read_variance: float) -> Table:
+    """For photon counts plus read noise plus `POISSON_SHIFT + read_variance` (Mäkitalo and Foi)."""
+    shift = POISSON_SHIFT + read_variance
+    if read_variance > _LEVELS[-1]:
+        return np.zeros(1), np.full(1, BRIGHT_GAP)
+    counts = np.arange(160.0)
+    of_count = root(counts[:, None] + shift + read_variance**0.5 * _NORMAL) @ _NORMAL_WEIGHTS
+    ratios = _LEVELS[:, None] / counts[1:]
+    chances = np.cumprod(np.column_stack([np.exp(-_LEVELS), ratios]), axis=1)
+    return _table(chances @ of_count, _LEVELS + shift)
+
+
+@functools.cache
+def speckle_table() -> Table:
+    """For Gaussian values whose variance is their mean, plus `SPECKLE_SHIFT`."""
+    shifted = _LEVELS + SPECKLE_SHIFT
+    means = root(shifted[:, None] + np.sqrt(_LEVELS)[:, None] * _NORMAL) @ _NORMAL_WEIGHTS
+    # Below one count the mean of the root hardly moves, so it takes a straight line there.
+    usable = (_LEVELS == 0) | (_LEVELS >= 0.25)
+    return _table(means[usable], shifted[usable])
+
+
+def _table(means: np.ndarray, levels: np.ndarray) -> Table:
+    return np.append(means, 4 * means[-1]), np.append(levels - means**2 / 4, BRIGHT_GAP)

@@ -1,0 +1,95 @@
+"""Which pixels the noise is measured on. The choice follows the image's shape and no chunking."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from napari_nonlocal.pipeline.axes import SPATIAL, Box, Index, Layout
+
+ENOUGH_PIXELS = 2**18
+#: A channel up to this size is read in one piece, and sampled more finely.
+_SMALL_CHANNEL = 3 * 2**19
+_MOST_WINDOWS_READ = 48
+_MOST_WINDOWS_TRIED = 1024
+_DEPTH = 4
+# Steps of a Kronecker sequence, which covers a cube evenly however early it is cut off.
+_STEPS = 1.2207440846057596 ** -np.arange(1.0, 4.0)
+
+Place = tuple[dict[str, int], Box]
+
+
+def sample_windows(
+    image: Any, layout: Layout, channel: Mapping[str, int], mask: Any = None
+) -> np.ndarray:
+    """Cut (N, Z, Y, X) float64 windows out of one channel; masked pixels are NaN.
+
+    Empty or constant windows do not count, so a padded or masked image is searched for longer.
+    """
+    pixels = math.prod(layout.length(letter) for letter in layout.plane_axes + SPATIAL)
+    small = pixels <= _SMALL_CHANNEL
+    if small:
+        own = tuple(
+            slice(channel[a], channel[a] + 1) if a in channel else slice(None) for a in layout.axes
+        )
+        mask = None if mask is None else _read_mask(mask, own, layout.shape)
+        image, channel = np.asarray(image[own]), {}
+    windows, found = [], 0
+    for at, box in _places(layout, 64 if small else 128):
+        index = layout.index({**at, **channel}, box)
+        inside = None if mask is None else layout.to_block(_read_mask(mask, index, image.shape))[0]
+        if inside is not None and not inside.any():
+            continue
+        window = layout.to_block(image[index])[0].astype(np.float64, order="C")
+        if inside is not None:
+            window[~inside] = np.nan
+        windows.append(window)
+        found += _varying_pixels(window[0])
+        if found >= 0.95 * ENOUGH_PIXELS or (not small and len(windows) >= _MOST_WINDOWS_READ):
+            break
+    return np.stack(windows) if windows else np.full((1, 1, 1, 1), np.nan)
+
+
+def _varying_pixels(plane: np.ndarray) -> int:
+    present = np.isfinite(plane)
+    values = plane if present.all() else plane[present]
+    return values.size if values.size and values.min() < values.max() else 0
+
+
+def _read_mask(mask: Any, index: Index, shape: tuple[int, ...]) -> np.ndarray:
+    """`mask[index]`, where an axis of length one stands for the image's whole axis."""
+    own = tuple(
+        at if length > 1 else slice(None) if isinstance(at, slice) else 0
+        for at, length in zip(index, mask.shape, strict=True)
+    )
+    cut = [len(range(n)[at]) for at, n in zip(index, shape, strict=True) if isinstance(at, slice)]
+    return np.broadcast_to(np.asarray(mask[own]) != 0, cut)
+
+
+def _places(layout: Layout, side: int) -> Iterator[Place]:
+    depth, height, width = layout.volume
+    rows = _window_length(height, side)
+    columns = _window_length(width, max(side, side * side // rows))
+    letters = sorted(layout.plane_axes)
+    planes = [*map(layout.length, letters), max(depth - _DEPTH, 0) + 1]
+    for plane, row, column in _spread((math.prod(planes), height // rows, width // columns)):
+        *position, z = map(int, np.unravel_index(plane, planes))
+        at = dict(zip(letters, position, strict=True))
+        starts = (at.get("T", 0), z, row * rows, column * columns)
+        lengths = (1, min(depth, _DEPTH), rows, columns)
+        yield at, tuple(slice(a, a + n) for a, n in zip(starts, lengths, strict=True))
+
+
+def _window_length(length: int, side: int) -> int:
+    """Short axes are divided evenly; on long ones, windows line up with the usual chunks."""
+    return side if length >= 4 * side else length // max(length // side, 1)
+
+
+def _spread(counts: tuple[int, int, int]) -> Iterator[tuple[int, ...]]:
+    """Yield cells of a grid, each once, in an order that covers it evenly."""
+    steps = np.arange(_MOST_WINDOWS_TRIED)[:, None]
+    cells = map(tuple, ((0.5 + steps * _STEPS) % 1 * counts).astype(int).tolist())
+    rest = np.ndindex(counts) if math.prod(counts) <= _MOST_WINDOWS_TRIED else ()
+    yield from dict.fromkeys(itertools.chain(cells, rest))
