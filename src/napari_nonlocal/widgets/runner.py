@@ -1,0 +1,121 @@
+"""Buttons that start long work, with its progress, the time left, Cancel and the outcome."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from magicgui.widgets import ProgressBar, PushButton
+from napari.layers import Layer
+from napari.utils.notifications import show_error
+
+from napari_nonlocal.widgets.controls import Column, Note, Row, accent
+from napari_nonlocal.widgets.panel import Background, Panel
+from napari_nonlocal.widgets.tasks import Task, Work, duration, sentence
+
+_STEPS = 1000
+
+
+@dataclass(frozen=True)
+class Run:
+    """One press of a button.
+
+    `work(progress)` runs off the GUI thread and must not touch layers. `done(result)` runs on it,
+    and may return a line to show. Deleting any of `layers` cancels the run.
+    """
+
+    work: Work
+    done: Callable[[Any], str | None]
+    layers: Sequence[Layer] = ()
+
+
+class Runner(Column):
+    """The progress bar, Cancel button and message that a panel's buttons share."""
+
+    def __init__(self, panel: Panel) -> None:
+        self.bar = ProgressBar(max=_STEPS, tooltip="How far the work has come.")
+        self.cancel_button = PushButton(text="Cancel", tooltip="Stop the work.")
+        self.message = Note(panel)
+        self._running = Row(self.bar, self.cancel_button)
+        super().__init__(self._running, self.message)
+        self._panel = panel
+        self._buttons: list[PushButton] = []
+        self._layers: Sequence[Layer] = ()
+        self._background = Background(panel, self._show_progress)
+        self.cancel_button.min_width = 70
+        self.cancel_button.clicked.connect(lambda: self.cancel())
+        panel.listen(panel.viewer.layers.events.removed, self._on_layer_removed)
+        panel.on_close(self._on_close)
+        self._set_running(False)
+
+    @property
+    def busy(self) -> bool:
+        """Whether a run is under way."""
+        return self._background.busy
+
+    def button(
+        self, text: str, tooltip: str, prepare: Callable[[], Run], *, main: bool = False
+    ) -> PushButton:
+        """A button, for the caller to place, that starts what `prepare` returns."""
+        button = PushButton(text=text, tooltip=tooltip)
+        button.clicked.connect(lambda: self.start(prepare))
+        self._buttons.append(button)
+        if main:
+            accent(self._panel, button)
+        return button
+
+    def start(self, prepare: Callable[[], Run]) -> None:
+        """Start a run. An error in any of its three steps is shown as one sentence."""
+        try:
+            run = prepare()
+        except Exception as error:
+            self.fail(error)
+            return
+        self._layers = run.layers
+        self.message.say("")
+        self._set_running(True)
+        self._background.start(run.work, lambda result: self._finish(run, result), self.fail)
+
+    def cancel(self, reason: str = "Cancelled.") -> None:
+        """Stop the run, if there is one."""
+        if self.busy:
+            self._background.cancel()
+            self._set_running(False)
+            self.message.say(reason)
+
+    def fail(self, error: Exception) -> None:
+        """Show an error here and, since the message may be scrolled away, as a notification."""
+        self._set_running(self.busy)
+        self.message.say(sentence(error), "error")
+        show_error(self.message.value)
+
+    def _finish(self, run: Run, result: Any) -> None:
+        self._set_running(False)
+        try:
+            if outcome := run.done(result):
+                self.message.say(outcome)
+        except Exception as error:
+            self.fail(error)
+
+    def _set_running(self, running: bool) -> None:
+        for button in self._buttons:
+            button.enabled = not running
+        self.cancel_button.enabled = self._running.visible = running
+        self.bar.value = 0
+        self.bar.native.setFormat("Preparing…")
+        if not running:
+            self._layers = ()
+
+    def _show_progress(self, task: Task) -> None:
+        self.bar.value = min(int(task.fraction * _STEPS), _STEPS)
+        if (left := task.seconds_left) is not None:
+            self.bar.native.setFormat(f"%p%, {duration(left)} left")
+        elif task.fraction:
+            self.bar.native.setFormat("%p%")
+
+    def _on_layer_removed(self, event: Any) -> None:
+        if event.value in self._layers:
+            self.cancel(f"Stopped, because “{event.value.name}” was deleted.")
+
+    def _on_close(self) -> None:
+        if self._panel.has_widgets:
+            self._set_running(False)

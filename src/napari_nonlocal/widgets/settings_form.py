@@ -1,0 +1,175 @@
+"""A form built from the settings of a dataclass."""
+
+import math
+from typing import Any
+
+from magicgui.widgets import CheckBox, ComboBox, FloatSlider, LineEdit, PushButton, SpinBox, Widget
+from magicgui.widgets.bases import ValuedContainerWidget
+
+from napari_nonlocal._settings import Setting, checked, settings_of
+from napari_nonlocal.widgets.controls import Column, Form
+
+_AUTOMATIC = "automatic"
+_LARGEST_INTEGER = 10**6
+_SLIDER_END = 3.0
+
+
+class SettingsForm(Column):
+    """One control a setting. The owner places `advanced`, which holds the rarely needed ones."""
+
+    def __init__(self, owner: type, *, leave_out: tuple[str, ...] = ()) -> None:
+        self.owner = owner
+        self.controls: dict[str, Any] = {}
+        groups: dict[bool, list[Widget]] = {False: [], True: []}
+        for name, default, description in settings_of(owner):
+            if not description.measured and name not in leave_out:
+                self.controls[name] = control_for(name, default, description)
+                groups[description.advanced].append(self.controls[name])
+        super().__init__(Form(*groups[False]))
+        self.advanced = Form(*groups[True])
+        self.advanced.changed.connect(lambda: self.changed.emit(self))
+
+    def settings(self) -> dict[str, Any]:
+        """The value of each control, by the name of its field."""
+        return {name: control.value for name, control in self.controls.items()}
+
+    def build(self) -> Any:
+        """The dataclass with these settings; its own checks raise for bad ones."""
+        return self.owner(**self.settings())
+
+    def fill(self, instance: Any) -> None:
+        """Set every control from an instance."""
+        for name, control in self.controls.items():
+            value = getattr(instance, name)
+            if isinstance(control, FloatSlider):
+                control.range = min(control.min, value), max(control.max, value)
+            control.value = value
+
+    def show_resolved(self, instance: Any) -> None:
+        """Show, in the fields left automatic, what was chosen for them."""
+        for name, control in self.controls.items():
+            if isinstance(control, Numbers):
+                control.suggest(getattr(instance, name, None))
+
+
+def control_for(name: str, default: Any, description: Setting) -> Any:
+    """The control that suits a setting."""
+    options: dict[str, Any] = {"name": name, "label": description.label}
+    options["tooltip"] = description.help
+    if description.kind == "bool":
+        return CheckBox(value=default, **options)
+    if description.kind == "choice":
+        return Choice(default, description, **options)
+    if default is None or description.kind == "size" or description.per_phase:
+        return Numbers(default, description, **options)
+    if description.kind == "int":
+        low = int(description.minimum) + description.positive
+        high = int(min(description.maximum, _LARGEST_INTEGER))
+        return SpinBox(value=default, min=low, max=high, **options)
+    if name == "strength":
+        start = description.minimum + 0.05 * description.positive
+        end = min(description.maximum, _SLIDER_END)
+        return FloatSlider(value=default, min=start, max=end, step=0.05, **options)
+    return Numbers(default, description, **options)
+
+
+class Choice(ComboBox):
+    """One of a setting's choices. Several, one a phase, can be typed with commas between."""
+
+    def __init__(self, default: Any, description: Setting, **options: Any) -> None:
+        entries = [(_AUTOMATIC, None)] * (default is None) + [(c, c) for c in description.choices]
+        super().__init__(choices=entries, **options)
+        self.value = default
+        if description.per_phase:
+            self.native.setEditable(True)
+            self.tooltip = f"{self.tooltip} Type one for each phase, with commas between."
+
+    def reset_choices(self, *_: Any) -> None:
+        """Keep what was typed: these choices do not depend on the layers."""
+
+    def get_value(self) -> Any:
+        words = tuple(self.native.currentText().replace(",", " ").split())
+        return None if words in ((), (_AUTOMATIC,)) else words[0] if len(words) == 1 else words
+
+    @property
+    def value(self) -> Any:
+        return self.get_value()
+
+    @value.setter
+    def value(self, value: Any) -> None:
+        text = ", ".join(value) if isinstance(value, tuple) else value or _AUTOMATIC
+        if self.native.findText(text) < 0:
+            self.set_choice(text)
+        self.native.setCurrentIndex(self.native.findText(text))
+
+
+class Numbers(ValuedContainerWidget):
+    """A number, or several with commas between. Left empty, it is chosen automatically."""
+
+    def __init__(self, default: Any, description: Setting, **options: Any) -> None:
+        self._description, self._default, self._suggested = description, default, default
+        self._exact: Any = None
+        self.text = LineEdit(tooltip=description.help)
+        self.text.min_width = 40
+        steppers = []
+        for sign, text, tooltip in ((-1, "−", "Less"), (1, "+", "More")):
+            stepper = PushButton(text=text, tooltip=tooltip, max_width=24)
+            stepper.clicked.connect(lambda *_, sign=sign: self.step(sign))
+            steppers.append(stepper)
+        widgets = [self.text, *steppers]
+        super().__init__(default, widgets=widgets, layout="horizontal", labels=False, **options)
+        self.margins = (0, 0, 0, 0)
+        self.native.layout().setSpacing(2)
+        self.text.changed.connect(lambda: self.changed.emit(self.value))
+        self.suggest(None)
+
+    def get_value(self) -> Any:
+        """What was typed. Text that is no number is passed on, for the setting's check to name."""
+        if self.text.value == _as_text(self._exact) and self._exact is not None:
+            return self._exact
+        several = self._description.kind == "size" or self._description.per_phase
+        words = self.text.value.replace(",", " " if several else ".").split()
+        numbers = tuple(_as_number(word) for word in words)
+        return (numbers[0] if len(numbers) == 1 else numbers) if numbers else self._default
+
+    def set_value(self, value: Any) -> None:
+        self._exact = value  # The text is rounded, but a loaded recipe must run as it was saved.
+        self.text.value = _as_text(value)
+
+    def suggest(self, value: Any) -> None:
+        """Name the automatic choice, from which the + and − buttons then start."""
+        if self._default is None and self.value is None:
+            self._suggested = value
+        hint = (
+            _AUTOMATIC if self._suggested is None else f"{_AUTOMATIC}: {_as_text(self._suggested)}"
+        )
+        self.text.native.setPlaceholderText(
+            hint if self._default is None else _as_text(self._default)
+        )
+
+    def step(self, sign: int) -> None:
+        """Go one step up or down, unless that leaves the allowed range."""
+        kind = self._description.kind
+        start = self._suggested if self.value is None else self.value
+        if start is None:
+            start = 5 if kind == "size" else max(1, math.ceil(self._description.minimum))
+        step = sign * {"size": 2, "int": 1}.get(kind, 0.1)
+        try:
+            values = [round(v + step, 2) for v in (start if isinstance(start, tuple) else [start])]
+            self.value = checked(self.name, values if values[1:] else values[0], self._description)
+        except (TypeError, ValueError):
+            return
+
+
+def _as_text(value: Any) -> str:
+    values = () if value is None else value if isinstance(value, tuple) else (value,)
+    return ", ".join(f"{item:.3g}" if isinstance(item, float) else str(item) for item in values)
+
+
+def _as_number(word: str) -> Any:
+    for kind in (int, float):
+        try:
+            return kind(word)
+        except ValueError:
+            continue
+    return word

@@ -1,0 +1,23 @@
+import threading
+
+import pytest
+
+
+@pytest.fixture
+def viewer(make_napari_viewer):
+    """A real viewer. Its widgets' threads have ended before the next test starts."""
+    viewer = make_napari_viewer()
+    yield viewer
+    viewer.window.remove_dock_widget("all")
+    for thread in threading.enumerate():
+        if thread.name == "napari-nonlocal":
+            thread.join()
+
+
+@pytest.fixture
+def open_widget(viewer):
+    """Open a widget by its display name, through the manifest."""
+    from npe2 import PluginManager
+
+    PluginManager.instance().discover()
+    return lambda name: viewer.window.add_plugin_dock_widget("napari-nonlocal", name)[1]
