@@ -30,7 +30,7 @@ def record(layer: Layer) -> dict[str, Any]:
 
 
 def note(layer: Layer, **entries: Any) -> None:
-    """Add to a layer's record; None removes an entry. Layers may share one metadata dict."""
+    """Add to a layer's record; None removes an entry. Emits `events.metadata`."""
     merged = {name: value for name, value in (record(layer) | entries).items() if value is not None}
     layer.metadata = {**layer.metadata, KEY: merged}
 

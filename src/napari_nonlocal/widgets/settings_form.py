@@ -113,7 +113,8 @@ class Numbers(ValuedContainerWidget):
         self.text.min_width = 40
         steppers = []
         for sign, text, tooltip in ((-1, "−", "Less"), (1, "+", "More")):
-            stepper = PushButton(text=text, tooltip=tooltip, max_width=24)
+            stepper = PushButton(text=text, tooltip=tooltip)
+            stepper.native.setFixedWidth(24)
             stepper.clicked.connect(lambda *_, sign=sign: self.step(sign))
             steppers.append(stepper)
         widgets = [self.text, *steppers]
