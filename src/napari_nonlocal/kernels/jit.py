@@ -25,7 +25,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a helper that only kernels call, and that melts into their loops."""
-    return numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_FLAGS)
+    return numba.njit(function, inline="always", **_FLAGS)
 
 
 def specialized(*constants: object) -> Callable[[Callable[..., Any]], Callable[..., Any]]:

@@ -14,6 +14,21 @@ METHODS: dict[str, type["Method"]] = {}
 Size = int | tuple[int, ...]
 
 
+def grow(
+    box: tuple[slice, ...], radii: tuple[int, ...], shape: tuple[int, ...]
+) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
+    """`box` widened by `radii` within `shape`, and the place of `box` in the wider one."""
+    wide = tuple(
+        slice(max(span.start - radius, 0), min(span.stop + radius, length))
+        for span, radius, length in zip(box, radii, shape, strict=True)
+    )
+    inner = tuple(
+        slice(span.start - outer.start, span.stop - outer.start)
+        for span, outer in zip(box, wide, strict=True)
+    )
+    return wide, inner
+
+
 @dataclass(frozen=True)
 class Geometry:
     """The image that blocks are cut from. Every tuple is ordered (Z, Y, X).
@@ -48,6 +63,13 @@ class Geometry:
             )
         widths = dict(zip(self.named, size, strict=True))
         return tuple(widths.get(slot, 1) // 2 for slot in range(3))
+
+    def correlation_at(self, shifts: np.ndarray) -> np.ndarray:
+        """The noise's correlation between pixels that lie (..., 4) `shifts` apart in (T, Z, Y, X)."""
+        result = 1.0 * (shifts[..., 0] == 0)
+        for axis, lags in enumerate(self.autocorrelation, start=1):
+            result *= np.append(lags, 0)[np.minimum(np.abs(shifts[..., axis]), len(lags))]
+        return result
 
 
 @dataclass(frozen=True)
@@ -86,6 +108,10 @@ class Block:
     precision: np.ndarray | None = None
     checkpoint: Callable[[], None] = lambda: None
 
+    def grown_core(self, radii: tuple[int, ...]) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
+        """The core widened by `radii` as far as the block goes, and the core's place in that."""
+        return grow(self.core, radii, self.values.shape[1:])
+
 
 @dataclass(frozen=True)
 class Scene:
@@ -111,6 +137,8 @@ class Method(ABC):
     #: Whether results are weighted means, so that a noise model may choose what is averaged.
     averages: ClassVar[bool] = True
     takes_labels: ClassVar[bool] = False
+    #: False if results are not intensities: they are stored as they are, with 0 in the holes.
+    restores: ClassVar[bool] = True
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -127,6 +155,10 @@ class Method(ABC):
     @abstractmethod
     def reach(self, geometry: Geometry, has_labels: bool = False) -> tuple[int, ...]:
         """How far along (Z, Y, X) a pixel's result depends on others. Checks the sizes, too."""
+
+    def fill_depth(self, geometry: Geometry) -> tuple[int, ...]:
+        """How deep along (Z, Y, X) the filling of a hole can matter to the pixels around it."""
+        return tuple(min(radius, 16) for radius in self.reach(geometry))
 
     def tile(self, geometry: Geometry) -> tuple[int, ...]:
         """The largest (Z, Y, X) core that one call of `filter` should get."""

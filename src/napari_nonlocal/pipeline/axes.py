@@ -147,6 +147,10 @@ class Layout:
         """The letters along which planes or volumes are independent and share a noise model."""
         return "".join(letter for letter in self.axes if letter not in SPATIAL + CHANNELS)
 
+    def channel_of(self, at: Mapping[str, int]) -> int:
+        """The place in `channels` of the channel that a position lies in."""
+        return self.channels.index({letter: at[letter] for letter in CHANNELS if letter in at})
+
     def is_alpha(self, at: Mapping[str, int]) -> bool:
         """Whether a position is in the opacity sample of an RGBA or a grey-and-alpha image."""
         return self.length("S") in (2, 4) and at["S"] == self.length("S") - 1

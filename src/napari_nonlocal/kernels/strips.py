@@ -1,0 +1,111 @@
+"""Moves a box of pixels into the strip layout of the shift kernels, and sums back out of it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_nonlocal.kernels.buffers import reflected
+from napari_nonlocal.kernels.jit import kernel
+from napari_nonlocal.kernels.simd import LANES
+
+
+@dataclass(frozen=True)
+class Strips:
+    """All pixels that pair with a core, as (T, Z, Y, X within a strip, strip), with margins.
+
+    `start` and `stop` bound those pixels in the (Z, Y, X) `shape` that they come from. The margins
+    hold a patch's radius, and along X a shift too, mirrored where they leave `shape`.
+    """
+
+    shape: tuple[int, ...]
+    start: tuple[int, ...]
+    stop: tuple[int, ...]
+    margins: tuple[int, ...]
+
+    @classmethod
+    def around(
+        cls,
+        core: tuple[slice, ...],
+        shape: tuple[int, ...],
+        patch: tuple[int, ...],
+        search: tuple[int, ...],
+    ) -> "Strips":
+        """The layout for a core and the radii of patch and search window."""
+        start = tuple(max(span.start - r, 0) for span, r in zip(core, search, strict=True))
+        stop = tuple(min(s.stop + r, n) for s, r, n in zip(core, search, shape, strict=True))
+        return cls(shape, start, stop, (patch[0], patch[1], patch[2] + search[2]))
+
+    @property
+    def length(self) -> int:
+        """How many pixels a strip has along X, without its margins."""
+        return -((self.start[2] - self.stop[2]) // LANES)
+
+    @property
+    def columns(self) -> np.ndarray:
+        """The X of each place in a row, before mirroring."""
+        along = np.arange(-self.margins[2], self.length + self.margins[2])
+        return self.start[2] + along[:, None] + self.length * np.arange(LANES)
+
+    @property
+    def size(self) -> tuple[int, ...]:
+        """The shape of one frame in this layout."""
+        planes, rows = (self.stop[i] - self.start[i] + 2 * self.margins[i] for i in (0, 1))
+        return planes, rows, self.length + 2 * self.margins[2], LANES
+
+    def fill(self, out: np.ndarray, frames: np.ndarray, factor: float = 1.0) -> None:
+        """Write (T, Z, Y, X) `frames` times `factor` into `out`."""
+        planes, rows = (
+            reflected(self.start[i] - self.margins[i], self.stop[i] + self.margins[i], n)
+            for i, n in enumerate(self.shape[:2])
+        )
+        columns = self.columns.ravel()
+        mirrored = reflected(columns[0], columns[-1] + 1, self.shape[2])[columns - columns[0]]
+        frames = np.require(frames, np.float32, "CW")
+        _gather(frames, planes, rows, mirrored, np.float32(factor), out.reshape(-1))
+
+    def fold(self, sums: np.ndarray, core: tuple[slice, ...]) -> np.ndarray:
+        """Gather (Z, Y, X, kind, strip) sums, margins too, as (kind, Z, Y, X) over the core.
+
+        The first two kinds are added; a third is a maximum.
+        """
+        z, y = (
+            core[i].start - self.start[i] + self.margins[i] for i in (0, 1)
+        )  # fmt: skip
+        out = np.zeros((sums.shape[3], *(span.stop - span.start for span in core)), np.float32)
+        _fold(sums, z, y, self.start[2] - self.margins[2] - core[2].start, self.length, out)
+        return out
+
+
+@kernel
+def _gather(
+    frames: np.ndarray,
+    planes: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    factor: float,
+    out: np.ndarray,
+) -> None:
+    at = np.uint64(0)
+    for t in range(len(frames)):
+        for z in planes:
+            for y in rows:
+                row = frames[t, z, y]
+                for x in columns:
+                    out[at] = row[np.uint64(x)] * factor
+                    at += np.uint64(1)
+
+
+@kernel
+def _fold(sums: np.ndarray, z0: int, y0: int, x0: int, length: int, out: np.ndarray) -> None:
+    kinds, planes, rows, width = out.shape
+    for z in range(planes):
+        for y in range(rows):
+            row = sums[z0 + z, y0 + y]
+            for strip in range(LANES):
+                first = x0 + strip * length
+                for i in range(max(-first, 0), min(len(row), width - first)):
+                    place, x = np.uint64(i), np.uint64(first + i)
+                    out[0, z, y, x] += row[place, 0, strip]
+                    out[1, z, y, x] += row[place, 1, strip]
+                    if kinds == 3:
+                        out[2, z, y, x] = max(out[2, z, y, x], row[place, 2, strip])

@@ -1,0 +1,136 @@
+"""`denoise` and `plan`."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+from numpy.typing import DTypeLike
+
+from napari_nonlocal.methods import Method
+from napari_nonlocal.methods.auto import Auto
+from napari_nonlocal.noise import Gaussian, NoiseModel
+from napari_nonlocal.pipeline.axes import Spacing
+from napari_nonlocal.pipeline.recipe import Recipe, check_progress, resolved
+from napari_nonlocal.pipeline.source import Source
+from napari_nonlocal.pipeline.survey import survey_noise
+from napari_nonlocal.pipeline.tiles import Progress, checked_workers
+
+Noise = str | NoiseModel | Sequence[NoiseModel]
+
+_AUTO = Auto()
+
+
+def denoise(
+    image: Any,
+    method: Method = _AUTO,
+    *,
+    noise: Noise = "auto",
+    axes: str | None = None,
+    spacing: Spacing | None = None,
+    time_radius: int = 0,
+    mask: Any = None,
+    labels: Any = None,
+    dtype: DTypeLike = "float32",
+    hot_pixels: bool = False,
+    workers: int | None = None,
+    progress: Progress | None = None,
+) -> Any:
+    """Denoise an image, a volume or a stack of them.
+
+    This is `plan` followed by `Recipe.apply`.
+
+    Parameters
+    ----------
+    image
+        Real numbers of any dtype and layout; raw camera counts are best. It is never modified.
+    method
+        How to filter: `Auto`, `NLM`, `ThresholdedNLM`, `SNL` or `TNL`.
+    noise
+        "auto"; a model's name ("gaussian", "poisson-gaussian", "rician", "speckle"), whose values
+        are then estimated; a model; or one model for each channel.
+    axes
+        One letter for each axis. Z, Y and X are filtered together. C (channels) and S (RGB
+        samples) get a noise model each; alpha passes through. T and other letters are independent
+        planes that share a model. By default the last two axes are YX, or the last three YXS if
+        the last has length 1, 3 or 4, and nothing is mixed along the others.
+    spacing
+        The physical step along each axis, by letter or in the order of `axes`. Sizes given as one
+        number hold for the finest axis, and shrink along coarser ones.
+    time_radius
+        How many frames on each side along T are searched for similar patches too.
+    mask
+        Pixels where it is false or zero come back unchanged and contribute nothing, as NaN and
+        infinite pixels do. It has the image's shape, or that of its spatial axes.
+    labels
+        The phases for `SNL`, as integers, shaped like a mask.
+    dtype
+        That of the result, or "input" for the image's. An integer dtype rounds and clips.
+    hot_pixels
+        Whether to repair hot pixels first.
+    workers
+        The number of threads; by default one for each core.
+    progress
+        Called as `progress(done, total)` on the calling thread, several times a second. An
+        exception raised in it stops the run and propagates.
+
+    Returns
+    -------
+    numpy.ndarray or dask.array.Array
+        The image's shape and units. It is lazy if the image is a dask or zarr array.
+
+    Examples
+    --------
+    >>> import numpy as np, napari_nonlocal as nl
+    >>> counts = np.random.default_rng(0).poisson(20, (64, 64))
+    >>> result = nl.denoise(counts)
+    >>> round(float(result.mean())), bool(result.std() < counts.std() / 4)
+    (20, True)
+    """
+    shared = {"mask": mask, "labels": labels, "workers": workers, "progress": progress}
+    recipe = plan(
+        image,
+        method,
+        noise=noise,
+        axes=axes,
+        spacing=spacing,
+        time_radius=time_radius,
+        dtype=dtype,
+        hot_pixels=hot_pixels,
+        **shared,
+    )
+    return recipe.apply(image, **shared)
+
+
+def plan(
+    image: Any,
+    method: Method = _AUTO,
+    *,
+    noise: Noise = "auto",
+    axes: str | None = None,
+    spacing: Spacing | None = None,
+    time_radius: int = 0,
+    mask: Any = None,
+    labels: Any = None,
+    dtype: DTypeLike = "float32",
+    hot_pixels: bool = False,
+    workers: int | None = None,
+    progress: Progress | None = None,
+) -> Recipe:
+    """Make every automatic choice for an image, and measure what is global in it.
+
+    The arguments are those of `denoise`. Of a large image, only samples are read.
+    """
+    checked_workers(workers)
+    check_progress(progress)
+    source = Source.of(image, axes, mask, labels)
+    given: dict[str, Any] = {"methods": method, "spacing": spacing, "dtype": dtype}
+    # A stand-in for the noise lets every other argument be checked before any pixel is read.
+    given["noise"] = Gaussian(1) if isinstance(noise, str) else noise
+    recipe = Recipe(
+        axes=source.layout.axes, time_radius=time_radius, hot_pixels=hot_pixels, **given
+    )
+    if isinstance(noise, str):
+        inside = None if source.mask is None else source.mask.array
+        findings = survey_noise(source.image, noise, axes=recipe.axes, mask=inside)
+        recipe = dataclasses.replace(recipe, noise=tuple(found.model for found in findings))
+    return resolved(recipe, source, progress)

@@ -1,0 +1,203 @@
+"""A complete description of a denoising run, which can be stored and applied again."""
+
+import dataclasses
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from napari_nonlocal._settings import Setting, checked
+from napari_nonlocal.methods import Method
+from napari_nonlocal.noise import NoiseModel
+from napari_nonlocal.pipeline import recipe_format
+from napari_nonlocal.pipeline.axes import Box, Layout, checked_axes, checked_spacing, is_lazy
+from napari_nonlocal.pipeline.companions import Companion
+from napari_nonlocal.pipeline.job import Job, scene_of
+from napari_nonlocal.pipeline.source import Reader, Source
+from napari_nonlocal.pipeline.tiles import Progress, checked_workers
+
+TIME_RADIUS = Setting(
+    "int", "Frames each side", "How many frames before and after are searched too.", maximum=32
+)
+HOT_PIXELS = Setting("bool", "Repair hot pixels", "Replace lone pixels that are far too bright.")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Every choice of a run. `plan` makes one.
+
+    Attributes
+    ----------
+    methods, noise
+        One method and one noise model for each channel, or one for all.
+    axes, spacing, time_radius, dtype, hot_pixels
+        As for `denoise`.
+    """
+
+    methods: tuple[Method, ...]
+    noise: tuple[NoiseModel, ...]
+    axes: str
+    spacing: dict[str, float] | None = None
+    time_radius: int = 0
+    dtype: str = "float32"
+    hot_pixels: bool = False
+
+    def __post_init__(self) -> None:
+        axes = checked_axes(self.axes)
+        values = {
+            "methods": _all_of(self.methods, Method, "method", "such as Auto() or NLM()"),
+            "noise": _all_of(self.noise, NoiseModel, "noise", "such as Gaussian(5)"),
+            "axes": axes,
+            "spacing": checked_spacing(self.spacing, axes),
+            "time_radius": checked("time_radius", self.time_radius, TIME_RADIUS),
+            "dtype": _checked_dtype(self.dtype),
+            "hot_pixels": checked("hot_pixels", self.hot_pixels, HOT_PIXELS),
+        }
+        for name, value in values.items():
+            object.__setattr__(self, name, value)
+        if self.time_radius and "T" not in axes:
+            raise ValueError(
+                f"time_radius={self.time_radius} needs an axis T, but the axes are {axes!r}; "
+                "name the time axis, as in axes='TYX'."
+            )
+
+    @property
+    def method(self) -> Method:
+        """The method of the first channel."""
+        return self.methods[0]
+
+    def apply(
+        self,
+        image: Any,
+        *,
+        mask: Any = None,
+        labels: Any = None,
+        region: Sequence[slice] | None = None,
+        workers: int | None = None,
+        progress: Progress | None = None,
+    ) -> Any:
+        """Denoise `image`, which has the recipe's axes and any size.
+
+        Parameters
+        ----------
+        image, mask, labels, workers, progress
+            As for `denoise`.
+        region
+            One slice for each axis. The result is then a NumPy array that equals that part of
+            the whole result, and only that part and a margin around it are read.
+        """
+        threads = checked_workers(workers)
+        check_progress(progress)
+        source = Source.of(image, self.axes, mask, labels)
+        job = self._job(source, progress)
+        if region is None and is_lazy(source.image):
+            from napari_nonlocal.pipeline.lazy import lazy_result
+
+            return lazy_result(job, workers)
+        return job.compute(_checked_region(region, source.layout), threads, progress)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The recipe as plain lists, numbers and strings, with the format's version."""
+        return recipe_format.encode(
+            {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        )
+
+    def to_json(self) -> str:
+        """The recipe as JSON text."""
+        return json.dumps(self.to_dict(), indent=2)
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "Recipe":
+        """The inverse of `to_dict`, for this version of the format and all earlier ones."""
+        try:
+            return cls(**recipe_format.decode(stored))
+        except TypeError as error:
+            raise ValueError(f"The recipe holds a value of the wrong kind: {error}") from error
+
+    @classmethod
+    def from_json(cls, text: str | bytes) -> "Recipe":
+        """The inverse of `to_json`. Bytes may be UTF-8, UTF-16 or UTF-32."""
+        return cls.from_dict(recipe_format.parse(text))
+
+    def _job(self, source: Source, progress: Progress | None) -> Job:
+        """Check the recipe against the image, and make any choice that it leaves open."""
+        channels = source.layout.channels
+        methods = _per_channel(self.methods, source.layout, "methods")
+        models = _per_channel(self.noise, source.layout, "noise")
+        checkpoint = (lambda: None) if progress is None else (lambda: progress(0, 1))
+        resolved, readers = [], []
+        for channel, method, model in zip(channels, methods, models, strict=True):
+            if source.labels is not None and not method.takes_labels:
+                raise ValueError(
+                    f"labels were given, but {type(method).__name__} has no use for them; "
+                    "use SNL(), or pass them as mask."
+                )
+            model.map_arrays(lambda values: Companion.fit(values, source.layout, "noise map").array)
+            geometry = source.geometry(model, self.spacing, self.time_radius)
+            nowhere = (0, 0, 0)
+            reader = Reader(
+                source, model, geometry, method.averages, nowhere, nowhere, self.hot_pixels
+            )
+            method = method.resolve(scene_of(reader, channel, checkpoint))
+            reach = method.reach(geometry, source.labels is not None)
+            resolved.append(method)
+            readers.append(
+                dataclasses.replace(reader, reach=reach, fill_depth=method.fill_depth(geometry))
+            )
+        dtype = np.dtype(source.image.dtype).name if self.dtype == "input" else self.dtype
+        return Job(tuple(resolved), tuple(readers), np.dtype(dtype))
+
+
+def resolved(recipe: Recipe, source: Source, progress: Progress | None) -> Recipe:
+    """`recipe` with every choice made for this image."""
+    return dataclasses.replace(recipe, methods=recipe._job(source, progress).methods)
+
+
+def check_progress(progress: Progress | None) -> None:
+    """Raise unless `progress` is None or can be called."""
+    if progress is not None and not callable(progress):
+        raise TypeError(f"progress={progress!r} must be a function of (done, total), or None.")
+
+
+def _all_of(given: Any, kind: type, name: str, example: str) -> tuple[Any, ...]:
+    items = tuple(given) if isinstance(given, tuple | list) else (given,)
+    if not items or not all(isinstance(item, kind) for item in items):
+        raise TypeError(f"{name}={given!r} is not a {kind.__name__}; pass one, {example}.")
+    return items
+
+
+def _per_channel(items: tuple[Any, ...], layout: Layout, name: str) -> tuple[Any, ...]:
+    count = len(layout.channels)
+    if len(items) not in (1, count):
+        raise ValueError(
+            f"{name} has {len(items)} entries, but an image of shape {layout.shape} with axes "
+            f"{layout.axes!r} has {count} channel(s); give one for each, or one for all."
+        )
+    return items * (count // len(items))
+
+
+def _checked_dtype(dtype: Any) -> str:
+    if isinstance(dtype, str) and dtype == "input":
+        return dtype
+    mend = "use an integer or float type such as 'float32', or 'input' for the image's own"
+    try:
+        known = np.dtype("float32" if dtype is None else dtype)
+    except (TypeError, ValueError, SyntaxError) as error:
+        raise TypeError(f"dtype={dtype!r} is not a dtype; {mend}.") from error
+    if known.kind not in "iuf":
+        raise TypeError(f"dtype={dtype!r} cannot hold intensities; {mend}.")
+    return known.name
+
+
+def _checked_region(region: Sequence[slice] | None, layout: Layout) -> Box:
+    spans = [slice(None)] * len(layout.shape) if region is None else region
+    if not isinstance(spans, Sequence) or [type(s) for s in spans] != [slice] * len(layout.shape):
+        raise TypeError(f"region={region!r} must be one slice for each axis of {layout.axes!r}.")
+    ranges = [range(length)[span] for span, length in zip(spans, layout.shape, strict=True)]
+    if not all(len(along) and along.step == 1 for along in ranges):
+        raise ValueError(
+            f"region={region!r} is empty or has a step; choose a box within {layout.shape}."
+        )
+    return tuple(slice(along.start, along.stop) for along in ranges)

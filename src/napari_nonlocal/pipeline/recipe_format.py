@@ -1,0 +1,111 @@
+"""The stored form of a recipe.
+
+Every released version of the format must stay readable. A new field whose default does what was
+done before needs no new version; any other change raises `VERSION`, and `decode` migrates.
+"""
+
+import dataclasses
+import json
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from napari_nonlocal._version import __version__
+from napari_nonlocal.methods import METHODS, Method
+from napari_nonlocal.noise import model_from_dict
+
+FORMAT = "napari-nonlocal recipe"
+VERSION = 1
+
+_HEADER = ("format", "format_version", "package_version")
+_REQUIRED = ("methods", "noise", "axes")
+_OPTIONAL = ("spacing", "time_radius", "dtype", "hot_pixels")
+
+
+def encode(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """The stored form of a recipe's fields."""
+    return {
+        **dict(zip(_HEADER, (FORMAT, VERSION, __version__), strict=True)),
+        **fields,
+        "methods": [_encode_method(method) for method in fields["methods"]],
+        "noise": [model.to_dict() for model in fields["noise"]],
+        "spacing": fields["spacing"] and dict(fields["spacing"]),
+    }
+
+
+def parse(text: str | bytes) -> Any:
+    """Read JSON as editors save it: with or without a byte-order mark, in any UTF."""
+    try:
+        return json.loads(
+            text.removeprefix("\ufeff") if isinstance(text, str) else text,
+            object_pairs_hook=_without_repeats,
+        )
+    except json.JSONDecodeError as error:
+        raise ValueError(
+            f"The recipe is not valid JSON: {error.msg}, at line {error.lineno}, "
+            f"column {error.colno}."
+        ) from error
+    except (UnicodeDecodeError, RecursionError) as error:
+        raise ValueError("The recipe is not JSON text; save it as UTF-8.") from error
+
+
+def decode(stored: Any) -> dict[str, Any]:
+    """A recipe's fields, from its stored form."""
+    if not isinstance(stored, Mapping) or stored.get("format") != FORMAT:
+        raise ValueError(f'This is not a recipe: it lacks the entry "format": "{FORMAT}".')
+    version = stored.get("format_version")
+    if isinstance(version, bool) or not isinstance(version, int) or version < 1:
+        raise ValueError(f"The recipe's format_version is {version!r}; it should be {VERSION}.")
+    if version > VERSION:
+        raise ValueError(
+            f"The recipe has format version {version}, which is newer than this napari-nonlocal "
+            f"({__version__}, format {VERSION}) reads; upgrade the package."
+        )
+    _refuse_unknown(stored, _HEADER + _REQUIRED + _OPTIONAL, "The recipe")
+    for name in _REQUIRED:
+        if name not in stored:
+            raise ValueError(f"The recipe lacks the field {name!r}.")
+    return {
+        **{name: value for name, value in stored.items() if name not in _HEADER},
+        "methods": tuple(map(_decode_method, _entries(stored, "methods"))),
+        "noise": tuple(map(model_from_dict, _entries(stored, "noise"))),
+    }
+
+
+def _encode_method(method: Method) -> dict[str, Any]:
+    # Through JSON, so that tuples are lists here as they will be when read back.
+    return {"name": method.name, **json.loads(json.dumps(dataclasses.asdict(method)))}
+
+
+def _decode_method(stored: Mapping[str, Any]) -> Method:
+    fields = dict(stored)
+    name = fields.pop("name", None)
+    if name not in METHODS:
+        raise ValueError(f"The recipe's method {name!r} is unknown; use one of {list(METHODS)}.")
+    known = [field.name for field in dataclasses.fields(METHODS[name])]
+    _refuse_unknown(fields, known, f"The recipe's method {name!r}")
+    return METHODS[name](**fields)
+
+
+def _entries(stored: Mapping[str, Any], name: str) -> list[Any]:
+    entries = stored[name]
+    if not isinstance(entries, list) or not all(isinstance(entry, Mapping) for entry in entries):
+        raise ValueError(f"The recipe's {name!r} must be a list with an object for each channel.")
+    return entries
+
+
+def _refuse_unknown(stored: Iterable[str], known: Iterable[str], owner: str) -> None:
+    for name in stored:
+        if name not in known:
+            raise ValueError(
+                f"{owner} has an unknown field {name!r}; remove it, or upgrade the package. "
+                f"Known fields: {', '.join(known)}."
+            )
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    entries: dict[str, Any] = {}
+    for name, value in pairs:
+        if name in entries:
+            raise ValueError(f"The recipe gives the field {name!r} twice; keep one.")
+        entries[name] = value
+    return entries
