@@ -40,3 +40,8 @@ def specialized(*constants: object) -> Callable[[Callable[..., Any]], Callable[.
         return kernel(function)
 
     return decorate
+
+
+def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that only kernels call, and that allocates nothing."""
+    return numba.njit(function, no_cpython_wrapper=True, _nrt=False, **_FLAGS)

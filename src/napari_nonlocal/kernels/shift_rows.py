@@ -51,7 +51,7 @@ def weigh(weight: int, square: Any) -> Any:
         cubic = (cubic * rest + splat(0.69328297 * _HEADROOM)) * rest + splat(_HEADROOM)
         result = add_to_exponent(cubic, rounded)
     else:
-        bounded = weight == QUADRATIC or weight == TUKEY  # noqa: SIM109
+        bounded = weight == QUADRATIC or weight == TUKEY
         result = maximum(one - square, splat(0.0)) if bounded else one / (one + square)
         if weight >= GEMAN_MCCLURE:
             result = result * result

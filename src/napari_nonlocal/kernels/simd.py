@@ -177,3 +177,40 @@ def add_to_exponent(builder: Any, value: Any, rounded: Any) -> Any:
     """`value * 2**n`, where `rounded` holds the whole number n plus 1.5 * 2**23."""
     power = builder.shl(builder.bitcast(rounded, _INTEGERS), ir.Constant(_INTEGERS, [23] * LANES))
     return builder.bitcast(builder.add(builder.bitcast(value, _INTEGERS), power), _FLOATS)
+
+
+@_operation(types.float32, _VECTOR)
+def lane_sum(builder: Any, value: Any) -> Any:
+    """The sum of the lanes."""
+    for distance in (4, 2, 1):
+        partners = [lane ^ distance for lane in range(LANES)]
+        value = builder.fadd(value, _shuffle(builder, value, value, partners))
+    return builder.extract_element(value, ir.IntType(32)(0))
+
+
+@_operation(types.intp, _VECTOR, _VECTOR)
+def lanes_less(builder: Any, a: Any, b: Any) -> Any:
+    """A bit for each lane, set where a < b."""
+    bits = builder.bitcast(builder.fcmp_ordered("<", a, b), ir.IntType(LANES))
+    return builder.zext(bits, cgutils.intp_t)
+
+
+@_operation(types.void, _POINTER, types.intp, _POINTER, types.intp)
+def transpose(builder: Any, source: Any, source_row: Any, target: Any, target_row: Any) -> None:
+    """Copy an 8 by 8 block, swapping rows and columns."""
+    places = [cgutils.intp_t(row) for row in range(LANES)]
+    rows = [builder.load(_at(builder, source, builder.mul(source_row, i)), align=4) for i in places]
+    # Three rounds of shuffles that are single instructions on common processors.
+    for distance, low, high in (
+        (1, [0, 8, 1, 9, 4, 12, 5, 13], [2, 10, 3, 11, 6, 14, 7, 15]),
+        (2, [0, 1, 8, 9, 4, 5, 12, 13], [2, 3, 10, 11, 6, 7, 14, 15]),
+        (4, [0, 1, 2, 3, 8, 9, 10, 11], [4, 5, 6, 7, 12, 13, 14, 15]),
+    ):
+        rows = [
+            _shuffle(
+                builder, rows[i & ~distance], rows[i | distance], high if i & distance else low
+            )
+            for i in range(LANES)
+        ]
+    for place, row in zip(places, (0, 2, 1, 3, 4, 6, 5, 7), strict=True):
+        builder.store(rows[row], _at(builder, target, builder.mul(target_row, place)), align=4)

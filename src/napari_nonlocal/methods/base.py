@@ -65,7 +65,7 @@ class Geometry:
         return tuple(widths.get(slot, 1) // 2 for slot in range(3))
 
     def correlation_at(self, shifts: np.ndarray) -> np.ndarray:
-        """The noise's correlation between pixels that lie (..., 4) `shifts` apart in (T, Z, Y, X)."""
+        """The noise's correlation between pixels (..., 4) `shifts` apart in (T, Z, Y, X)."""
         result = 1.0 * (shifts[..., 0] == 0)
         for axis, lags in enumerate(self.autocorrelation, start=1):
             result *= np.append(lags, 0)[np.minimum(np.abs(shifts[..., axis]), len(lags))]

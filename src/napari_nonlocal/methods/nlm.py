@@ -19,7 +19,7 @@ _MEASURED_VOXELS = 1 << 22
 
 @dataclass(frozen=True)
 class NLM(Method):
-    """Non-local means: each pixel becomes a mean of the pixels whose surroundings look like its own.
+    """Non-local means: each pixel becomes a mean of those whose surroundings look like its own.
 
     Time grows with the area (or volume) of the search window, and hardly with the patch. Patches
     are mirrored at the image's border, and only pixels inside the image are averaged.
@@ -104,7 +104,7 @@ class NLM(Method):
         maximum=1, advanced=True,
     )  # fmt: skip
     center_share: float | None = setting(
-        None, "float", "Centre share", "The share of its own value that james-stein leaves a pixel.",
+        None, "float", "Centre share", "How much of its own value james-stein leaves a pixel.",
         maximum=1, measured=True,
     )  # fmt: skip
 
