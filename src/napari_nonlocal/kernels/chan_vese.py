@@ -1,0 +1,98 @@
+"""One step of each of the two solvers behind Chan-Vese segmentation. Arrays are (Z, Y, X)."""
+
+import numpy as np
+
+from napari_nonlocal.kernels.jit import inlined, kernel
+
+_HALF, _ONE = np.float32(0.5), np.float32(1)
+_HOPELESS = np.float32(-24)  # A phase this far behind the best gets next to no share.
+
+
+@kernel
+def raise_flux(image: np.ndarray, gains: np.ndarray, limit: float, flux: np.ndarray) -> None:
+    """Add the forward differences of `image` to the (3, Z, Y, X) `flux`, and cap its length."""
+    depth, height, width = image.shape
+    gain_z, gain_y, gain_x = gains
+    slope_x = np.zeros(width, np.float32)
+    for z in range(depth):
+        for y in range(height):
+            here = image[z, y]
+            deeper, lower = image[min(z + 1, depth - 1), y], image[z, min(y + 1, height - 1)]
+            flux_z, flux_y, flux_x = flux[0, z, y], flux[1, z, y], flux[2, z, y]
+            for x in range(width - 1):
+                slope_x[x] = here[x + 1] - here[x]
+            for x in range(width):
+                a = flux_z[x] + gain_z * (deeper[x] - here[x])
+                b = flux_y[x] + gain_y * (lower[x] - here[x])
+                c = flux_x[x] + gain_x * slope_x[x]
+                cap = limit / max(np.sqrt(a * a + b * b + c * c), limit)
+                flux_z[x], flux_y[x], flux_x[x] = a * cap, b * cap, c * cap
+
+
+@kernel
+def follow_flux(
+    values: np.ndarray,
+    trust: np.ndarray,
+    flux: np.ndarray,
+    gains: np.ndarray,
+    step: float,
+    momentum: float,
+    smooth: np.ndarray,
+    ahead: np.ndarray,
+) -> None:
+    """Move `smooth` by the divergence of `flux` and toward `values`; extrapolate it to `ahead`."""
+    depth, height, width = values.shape
+    gain_z, gain_y, gain_x = gains
+    none, inflow = np.zeros(width, np.float32), np.empty(width, np.float32)
+    for z in range(depth):
+        for y in range(height):
+            flux_z, flux_y, flux_x = flux[0, z, y], flux[1, z, y], flux[2, z, y]
+            front = flux[0, z - 1, y] if z else none
+            above = flux[1, z, y - 1] if y else none
+            for x in range(width):
+                across = gain_z * (flux_z[x] - front[x]) + gain_y * (flux_y[x] - above[x])
+                inflow[x] = across + gain_x * flux_x[x]
+            later = inflow[1:]
+            for x in range(width - 1):
+                later[x] -= gain_x * flux_x[x]
+            data, weight, old, new = values[z, y], trust[z, y], smooth[z, y], ahead[z, y]
+            for x in range(width):
+                pull = step * weight[x]
+                change = (inflow[x] + pull * (data[x] - old[x])) / (_ONE + pull)
+                old[x] += change
+                new[x] = old[x] + momentum * change
+
+
+@kernel
+def share_out(values: np.ndarray, trust: np.ndarray, means: np.ndarray, shares: np.ndarray) -> None:
+    """Turn each phase's support among the neighbours, in `shares`, into its share of the pixel."""
+    depth, height, width = values.shape
+    best, total = np.empty(width, np.float32), np.empty(width, np.float32)
+    for z in range(depth):
+        for y in range(height):
+            data, weight = values[z, y], trust[z, y]
+            best[:], total[:] = -np.inf, 0
+            for phase, mean in enumerate(means):
+                row = shares[phase, z, y]
+                for x in range(width):
+                    row[x] -= _HALF * weight[x] * (data[x] - mean) * (data[x] - mean)
+                    best[x] = row[x] if row[x] > best[x] else best[x]
+            for phase in range(len(means)):
+                row = shares[phase, z, y]
+                for x in range(width):
+                    row[x] = _exp(row[x] - best[x])
+                    total[x] += row[x]
+            for phase in range(len(means)):
+                row = shares[phase, z, y]
+                for x in range(width):
+                    row[x] /= total[x]
+
+
+@inlined
+def _exp(power: float) -> float:
+    """exp(power) for power <= 0, as the 16th power of a short series, which vectorises."""
+    small = -(power if power > _HOPELESS else _HOPELESS) * np.float32(1 / 16)
+    root = _ONE / (_ONE + small * (_ONE + small * (_HALF + small * np.float32(1 / 6))))
+    for _ in range(4):
+        root *= root
+    return root
