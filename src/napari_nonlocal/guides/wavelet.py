@@ -56,7 +56,9 @@ class Wavelet(Transform):
             detail = is_detail or bool(is_high)
             # Only the approximation goes on to the next level.
             remaining = [step for step in later if step[0] == level or not detail]
-            part = self._through(Stencil.along(axis, taps, -positions)(band), remaining, detail, visit)
+            part = self._through(
+                Stencil.along(axis, taps, -positions)(band), remaining, detail, visit
+            )
             Stencil.along(axis, taps, positions).add(part, result)
         return result
 

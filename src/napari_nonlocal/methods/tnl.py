@@ -1,0 +1,139 @@
+"""Transform-guided non-local means (Guo and Qin)."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import numpy as np
+
+from napari_nonlocal._settings import setting
+from napari_nonlocal.guides.bank import Transform
+from napari_nonlocal.guides.contourlet import Contourlet
+from napari_nonlocal.guides.wavelet import Wavelet
+from napari_nonlocal.kernels.shifts import Comparison
+from napari_nonlocal.methods.base import Block, Geometry, Scene
+from napari_nonlocal.methods.nlm import NLM
+from napari_nonlocal.methods.shared import added, evened
+
+GUO_AND_QIN = 'Guo and Qin, "A geometry guided image denoising scheme"'
+
+
+@dataclass(frozen=True)
+class TNL(NLM):
+    """Non-local means that compares patches in the image and in a cleaner guide.
+
+    The guide is the image after a transform, thresholding and the inverse transform. A weight is
+    D(√(image_weight · d²(image) + guide_weight · d²(guide)) / (h σ)). Only the image's own pixels
+    are averaged, so the guide's artefacts do not enter the result.
+
+    Parameters
+    ----------
+    transform
+        "contourlet" has up to eight directions at each scale, and works plane by plane. "wavelet"
+        is a shift-invariant separable wavelet, which works in 3D too.
+    image_weight, guide_weight
+        The factors on the two squared distances.
+    threshold
+        Coefficients below this multiple of their subband's noise are removed.
+
+    The other parameters are those of `NLM`.
+    """
+
+    name: ClassVar[str] = "tnl"
+    citations: ClassVar[tuple[str, ...]] = (*NLM.citations, GUO_AND_QIN)
+
+    transform: str = setting(
+        "contourlet", "choice", "Transform", "What the guide is made with.",
+        choices=("contourlet", "wavelet"),
+    )  # fmt: skip
+    image_weight: float = setting(
+        0.3, "float", "Image weight", "How much differences in the noisy image count.",
+        maximum=1000, advanced=True,
+    )  # fmt: skip
+    guide_weight: float = setting(
+        8.0, "float", "Guide weight", "How much differences in the guide count.",
+        maximum=1000, advanced=True,
+    )  # fmt: skip
+    threshold: float = setting(
+        2.5, "float", "Threshold",
+        "The guide loses the coefficients below this many times their noise.",
+        maximum=100, advanced=True,
+    )  # fmt: skip
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (self.image_weight or self.guide_weight):
+            raise ValueError(
+                "image_weight=0 and guide_weight=0 leave nothing to compare; raise one above 0."
+            )
+
+    def with_defaults(self, scene: Scene) -> Self:
+        """h is 1, since the two weights set the smoothing. A clean guide allows a small patch."""
+        patch = self.patch_size or (3 if scene.geometry.ndim == 3 else 5)
+        return NLM.with_defaults(replace(self, h=self.h or 1.0, patch_size=patch), scene)
+
+    def reach(self, geometry: Geometry, has_labels: bool = False) -> tuple[int, ...]:
+        """That of `NLM`, and the transform's around it."""
+        return added(super().reach(geometry), self._transform(geometry).reach)
+
+    def fill_depth(self, geometry: Geometry) -> tuple[int, ...]:
+        """A patch reaches into a hole, and the transform further."""
+        return added(super().fill_depth(geometry), self._transform(geometry).reach)
+
+    def guide(self, block: Block, frame: int) -> np.ndarray:
+        """The (Z, Y, X) thresholded image of one frame of a block."""
+        image, _, sigma = evened(block)
+        return self._transform(block.geometry).thresholded(
+            image[frame],
+            self.threshold,
+            block.geometry.autocorrelation,
+            None if sigma is None else sigma[frame],
+            block.checkpoint,
+        )
+
+    def comparison(self, block: Block) -> Comparison:
+        """That of `NLM`, with the guide as a second image."""
+        plain = super().comparison(block)
+        ((image, coefficient),), bias = plain.images, plain.bias
+        images = [(image, coefficient * self.image_weight)] if self.image_weight else []
+        if self.guide_weight:
+            guides = np.stack([self.guide(block, frame) for frame in range(len(image))])
+            images.append((guides, coefficient * self.guide_weight))
+        scaled = None if bias is None else lambda shifts: self.image_weight * bias(shifts)
+        return replace(plain, images=images, bias=scaled)
+
+    def _transform(self, geometry: Geometry) -> Transform:
+        if self.transform == "contourlet" and geometry.ndim > 1:
+            return Contourlet()
+        # A line has no directions. A coarse axis joins at the level where the others match it.
+        levels = 3
+        return Wavelet(
+            tuple(
+                max(levels - round(math.log2(step)), 0) if length > 1 else 0
+                for length, step in zip(geometry.shape, geometry.steps, strict=True)
+            )
+        )
+
+
+@dataclass(frozen=True)
+class Guide(TNL):
+    """Gives the guide itself, for display."""
+
+    # The guide is no weighted mean, so the noise model must stabilise and restore it.
+    averages: ClassVar[bool] = False
+
+    def resolve(self, scene: Scene) -> Self:
+        """The guide depends on no open choice."""
+        return self
+
+    def reach(self, geometry: Geometry, has_labels: bool = False) -> tuple[int, ...]:
+        """The transform's."""
+        return self._transform(geometry).reach
+
+    def fill_depth(self, geometry: Geometry) -> tuple[int, ...]:
+        """The transform's reach."""
+        return self.reach(geometry)
+
+    def filter(self, block: Block) -> np.ndarray:
+        """The core of the guide."""
+        return self.guide(block, block.frame)[block.core]
