@@ -1,0 +1,213 @@
+"""`napari-nonlocal denoise`."""
+
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import click
+from click.core import ParameterSource
+from tqdm import tqdm
+
+from napari_nonlocal.cli import settings
+from napari_nonlocal.cli.options import axes_option, overwrite_option, spacing_option
+from napari_nonlocal.io.batch import Batch
+from napari_nonlocal.io.errors import USER_ERRORS, cause_of
+from napari_nonlocal.io.recipes import read_recipe
+from napari_nonlocal.io.request import Request
+from napari_nonlocal.io.schedulers import open_scheduler
+from napari_nonlocal.io.summary import Outcome, tally
+from napari_nonlocal.io.writer import FORMATS
+from napari_nonlocal.methods import METHODS
+from napari_nonlocal.noise import ESTIMATES
+from napari_nonlocal.pipeline.recipe import HOT_PIXELS, TIME_RADIUS, Recipe
+
+_PATH = click.Path(path_type=Path, readable=False)
+_DTYPES = ("float32", "float64", "input", "uint8", "uint16", "uint32", "int8", "int16", "int32")
+_BAR = "{percentage:3.0f}%|{bar:20}| {elapsed}, {remaining} left  {desc}"
+_DERIVED = [*settings.noise_options(), *settings.method_options()]
+_IN_A_RECIPE = ("method", "noise", "time_radius", "hot_pixels", *(str(o.name) for o in _DERIVED))
+
+
+@click.command("denoise", cls=settings.SectionedCommand)
+@click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=_PATH)
+@click.option(
+    "-o",
+    "--output",
+    required=True,
+    metavar="PATH",
+    help="A folder; or, for one input, a file that ends in .tif, .ome.zarr or .png.",
+)
+@click.option(
+    "--method",
+    type=click.Choice(list(METHODS), case_sensitive=False),
+    default="auto",
+    show_default=True,
+    help="How to filter.",
+)
+@click.option(
+    "--noise",
+    type=click.Choice(ESTIMATES, case_sensitive=False),
+    default="auto",
+    show_default=True,
+    help="The noise model. Its values are estimated for each file, unless they are given below.",
+)
+@click.option(
+    "--recipe",
+    metavar="FILE",
+    help="Apply one recipe to every file: a JSON file, an earlier output, or the JSON text itself.",
+)
+@axes_option
+@spacing_option
+@click.option(
+    "--time-radius",
+    type=click.IntRange(0, int(TIME_RADIUS.maximum)),
+    default=0,
+    metavar="N",
+    help=TIME_RADIUS.help,
+)
+@click.option("--hot-pixels", is_flag=True, help=HOT_PIXELS.help)
+@click.option("--mask", type=_PATH, help="An image; pixels where it is zero stay unchanged.")
+@click.option("--labels", type=_PATH, help="A label image with the phases for --method snl.")
+@click.option(
+    "--dtype",
+    type=click.Choice(_DTYPES),
+    metavar="TYPE",
+    help=f"One of: {', '.join(_DTYPES)}. Integers are rounded and clipped. "
+    "[default: float32; input for PNG]",
+)
+@click.option(
+    "--format",
+    "file_format",
+    type=click.Choice(list(FORMATS)),
+    help="What to write into a folder. [default: ome-zarr for Zarr inputs, else ome-tiff]",
+)
+@overwrite_option
+@click.option(
+    "--summary", type=_PATH, help="The CSV summary. [default: summary.csv in an output folder]"
+)
+@click.option(
+    "--workers",
+    type=click.IntRange(1),
+    metavar="N",
+    help="How many threads or processes. [default: one for each core]",
+)
+@click.option(
+    "--scheduler",
+    default="threads",
+    show_default=True,
+    metavar="NAME",
+    help="threads; processes, for a local Dask cluster; or a Dask scheduler's address or file.",
+)
+@click.option("-q", "--quiet", is_flag=True, help="Print only failures.")
+@click.pass_context
+def command(ctx: click.Context, /, **options: Any) -> None:
+    """Denoise images: files, or folders searched to any depth.
+
+    Reads TIFF, PNG and OME-Zarr of any size, and with the formats extra MRC, CZI, ND2 and LIF.
+    Running a command again skips what is finished and resumes an unfinished OME-Zarr.
+    """
+    recipe_file = [Path(options["recipe"])] if _names_a_file(options["recipe"]) else []
+    batch = Batch(
+        options["inputs"],
+        options["output"],
+        _request(ctx, options),
+        file_format=options["file_format"],
+        overwrite=options["overwrite"],
+        summary=options["summary"],
+        spared=[*recipe_file, *settings.map_files(options)],
+    )
+    outcomes = _run(batch, options["scheduler"], options["workers"], options["quiet"])
+    if not options["quiet"]:
+        if batch.passed_over:
+            names = ", ".join(path.name for path in batch.passed_over[:5])
+            more = ", ..." * (len(batch.passed_over) > 5)
+            click.echo(f"Passed over, as not of a known image type: {names}{more}")
+        if batch.summary:
+            click.echo(f"{tally(outcomes)} Summary: {batch.summary}")
+    if any(outcome.status == "failed" for outcome in outcomes):
+        ctx.exit(1)
+
+
+command.params += _DERIVED
+
+
+def _request(ctx: click.Context, options: dict[str, Any]) -> Request:
+    shared = {name: options[name] for name in ("axes", "spacing", "dtype", "mask", "labels")}
+    if options["recipe"] is None:
+        return Request(
+            method=settings.build_method(options["method"], options),
+            noise=settings.build_noise(options["noise"], options),
+            time_radius=options["time_radius"],
+            hot_pixels=options["hot_pixels"],
+            **shared,
+        )
+    for name in _IN_A_RECIPE:
+        if ctx.get_parameter_source(name) is ParameterSource.COMMANDLINE:
+            raise click.UsageError(
+                f"{settings.flag(name)} cannot be used with --recipe, which sets the method and "
+                "the noise; leave one out, or edit the recipe."
+            )
+    return Request(recipe=_recipe(options["recipe"]), **shared)
+
+
+def _names_a_file(recipe: str | None) -> bool:
+    return recipe is not None and not (recipe.lstrip().startswith("{") and ":" in recipe)
+
+
+def _recipe(text: str) -> Recipe:
+    if not _names_a_file(text):
+        return Recipe.from_json(text)
+    try:
+        return read_recipe(text)
+    except USER_ERRORS as error:
+        raise ValueError(f"Cannot use {text} as the recipe: {cause_of(error)}") from error
+
+
+def _run(batch: Batch, scheduler: str, workers: int | None, quiet: bool) -> list[Outcome]:
+    outcomes = []
+    # A log file gets a line now and then, not ten a second.
+    interval = 0.1 if sys.stderr.isatty() else 30
+    with (
+        _terminating_cleanly(),
+        open_scheduler(scheduler, workers) as runner,
+        tqdm(total=1.0, bar_format=_BAR, disable=quiet, mininterval=interval, miniters=0) as bar,
+    ):
+
+        def progress(share: float, file: Path) -> None:
+            bar.set_description_str(file.name, refresh=False)
+            bar.update(min(share, 1.0) - bar.n)
+
+        for outcome in batch.run(runner, progress):
+            outcomes.append(outcome)
+            if outcome.status == "failed" or not quiet:
+                bar.clear()
+                click.echo(_described(outcome), err=outcome.status == "failed")
+    return outcomes
+
+
+def _described(outcome: Outcome) -> str:
+    if outcome.status != "denoised":
+        return f"{outcome.label}: {outcome.status}. {' '.join(outcome.messages)}"
+    lines = [
+        f"{outcome.label} -> {outcome.output} ({outcome.seconds:.1f} s)",
+        f"Noise: {outcome.noise}",
+        *outcome.messages,
+    ]
+    return "\n  ".join(lines)
+
+
+@contextmanager
+def _terminating_cleanly() -> Iterator[None]:
+    """Treat a queueing system's SIGTERM as Ctrl-C, so that no working folder is left behind."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)

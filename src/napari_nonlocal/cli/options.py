@@ -1,0 +1,55 @@
+"""Options that several commands share."""
+
+import re
+
+import click
+
+from napari_nonlocal.io.units import as_step
+from napari_nonlocal.pipeline.axes import SPATIAL
+
+
+def _axes(ctx: click.Context, param: click.Parameter, text: str | None) -> str | None:
+    if text is None:
+        return None
+    if not (text.isascii() and text.isalpha()) or len(set(text.upper())) < len(text):
+        raise click.BadParameter(f"{text!r} must be a different letter for each axis, such as ZYX.")
+    return text.upper()
+
+
+def _spacing(
+    ctx: click.Context, param: click.Parameter, text: str | None
+) -> dict[str, float] | None:
+    if text is None:
+        return None
+    items = [item.strip().upper() for item in text.split(",")]
+    if "=" not in text and len(items) in (2, 3):
+        items = [f"{a}={item}" for a, item in zip(SPATIAL[-len(items) :], items, strict=True)]
+    steps = {}
+    for item in items:
+        match = re.fullmatch(r"([ZYX])\s*=\s*([^-].*)", item)
+        step = match and as_step(match[2])
+        if not (match and step) or match[1] in steps:
+            raise click.BadParameter(
+                f"{text!r} must give steps above 0 in micrometres, such as Z=0.5,Y=0.1,X=0.1."
+            )
+        steps[match[1]] = step
+    return steps
+
+
+axes_option = click.option(
+    "--axes",
+    metavar="LETTERS",
+    callback=_axes,
+    help="One letter for each axis, such as TZYX: Z, Y and X are filtered together, C is channels "
+    "and T time. Z, T or C alone names a stack axis that the file leaves unnamed. "
+    "[default: from the file]",
+)
+spacing_option = click.option(
+    "--spacing",
+    metavar="Z=..,Y=..,X=..",
+    callback=_spacing,
+    help="The voxel size in micrometres. [default: from the file]",
+)
+overwrite_option = click.option(
+    "--overwrite", is_flag=True, help="Replace outputs that exist. Inputs are never replaced."
+)

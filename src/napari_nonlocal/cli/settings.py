@@ -1,0 +1,181 @@
+"""Options that are derived from the settings of methods and noise models."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import click
+
+from napari_nonlocal._settings import Setting, settings_of
+from napari_nonlocal.io.request import read_companion
+from napari_nonlocal.methods import METHODS, Method
+from napari_nonlocal.noise import MODELS, NoiseModel
+
+_METAVARS = {"float": "NUMBER", "int": "N", "size": "WIDTH[,..]"}
+
+
+class SectionOption(click.Option):
+    """An option that the help lists under a heading of its own."""
+
+    def __init__(self, *args: Any, section: str, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.section = section
+
+
+class SectionedCommand(click.Command):
+    """A command whose help groups its options."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {}
+        for param in self.get_params(ctx):
+            if isinstance(param, click.Option) and (record := param.get_help_record(ctx)):
+                sections.setdefault(getattr(param, "section", "Options"), []).append(record)
+        for title, records in sections.items():
+            with formatter.section(title):
+                formatter.write_dl(records)
+
+
+def flag(name: str) -> str:
+    """The option for a field."""
+    return "--" + name.replace("_", "-")
+
+
+def _offered(owner: Any) -> dict[str, tuple[Any, Setting]]:
+    return {name: (default, s) for name, default, s in settings_of(owner) if not s.measured}
+
+
+def _owners(classes: Mapping[str, Any]) -> dict[str, list[str]]:
+    """For each setting, the names of the classes that have it."""
+    owners: dict[str, list[str]] = {}
+    for name, owner in classes.items():
+        for field in _offered(owner):
+            owners.setdefault(field, []).append(name)
+    return owners
+
+
+def method_options() -> list[click.Option]:
+    """An option for each setting of any method."""
+    options: list[click.Option] = []
+    for field, names in _owners(METHODS).items():
+        variants = [_offered(METHODS[name])[field] for name in names]
+        default, setting = variants[0]
+        text = setting.help
+        if choices := dict.fromkeys(choice for _, s in variants for choice in s.choices):
+            text += f" One of: {', '.join(choices)}."
+        if per_phase := [n for n, (_, s) in zip(names, variants, strict=True) if s.per_phase]:
+            text += f" For {' and '.join(per_phase)} also one for each phase, with commas."
+        if default is not None and all(other == default for other, _ in variants):
+            text += f" [default: {default}]"
+        is_switch = setting.kind == "bool"
+        options.append(
+            SectionOption(
+                [f"{flag(field)}/{flag('no_' + field)}" if is_switch else flag(field), field],
+                default=None,
+                metavar=None if is_switch else _METAVARS.get(setting.kind, "NAME"),
+                help=text,
+                section=f"Settings of --method {', '.join(names)}",
+            )
+        )
+    return sorted(options, key=lambda option: -getattr(option, "section", "").count(","))
+
+
+def noise_options() -> list[click.Option]:
+    """An option for each value of any noise model."""
+    section = "Known noise (repeat an option to give each channel its own value)"
+    options: list[click.Option] = [
+        SectionOption(
+            [flag(field), field],
+            multiple=True,
+            metavar="NUMBER|MAP",
+            help=f"{_offered(MODELS[names[0]])[field][1].help} [{', '.join(names)}]",
+            section=section,
+        )
+        for field, names in _owners(MODELS).items()
+    ]
+    text = "The noise's correlation between neighbours: one number, or Y,X or Z,Y,X."
+    return [
+        *options,
+        SectionOption(
+            ["--correlation"], multiple=True, metavar="NUMBER[,..]", help=text, section=section
+        ),
+    ]
+
+
+def build_method(name: str, values: Mapping[str, Any]) -> Method:
+    """The method with the settings that were given."""
+    owners = _owners(METHODS)
+    given = {field: values[field] for field in owners if values[field] is not None}
+    offered = _offered(METHODS[name])
+    for field in given.keys() - offered:
+        raise click.UsageError(
+            f"{flag(field)} is not a setting of {name}; pass --method {' or '.join(owners[field])}."
+        )
+    return METHODS[name](**{f: _parsed(f, text, *offered[f]) for f, text in given.items()})
+
+
+def build_noise(name: str, values: Mapping[str, Any]) -> str | tuple[NoiseModel, ...]:
+    """The models whose values were given, or else the name of what to estimate."""
+    given = {field: values[field] for field in (*_owners(MODELS), "correlation") if values[field]}
+    if not given:
+        return name
+    model = _model_with(name, given.keys() - {"correlation"})
+    for field, (default, _) in _offered(model).items():
+        if default is dataclasses.MISSING and field not in given:
+            raise click.UsageError(
+                f"{_flags(given)} also needs {flag(field)}; give no values to have all estimated."
+            )
+    count = max(map(len, given.values()))
+    if any(len(texts) not in (1, count) for texts in given.values()):
+        raise click.UsageError(f"Give each of {_flags(given)} once, or once for each channel.")
+    parsed = {f: [_noise_value(f, text) for text in texts] for f, texts in given.items()}
+    return tuple(model(**{f: v[at % len(v)] for f, v in parsed.items()}) for at in range(count))
+
+
+def map_files(values: Mapping[str, Any]) -> list[Path]:
+    """The files that were given as maps of the noise."""
+    return [Path(t) for field in _owners(MODELS) for t in values[field] if Path(t).exists()]
+
+
+def _model_with(name: str, fields: set[str]) -> Any:
+    fitting = [known for known, model in MODELS.items() if fields <= _offered(model).keys()]
+    if not fitting:
+        raise click.UsageError(f"{_flags(fields)} belong to different noise models.")
+    if name != "auto" and name not in fitting:
+        raise click.UsageError(
+            f"--noise {name} does not take these values; pass --noise {' or '.join(fitting)}."
+        )
+    return MODELS[fitting[0] if name == "auto" else name]
+
+
+def _flags(fields: Iterable[str]) -> str:
+    return " and ".join(map(flag, sorted(fields)))
+
+
+def _noise_value(field: str, text: str) -> Any:
+    try:
+        numbers = tuple(map(float, text.split(",")))
+    except ValueError:
+        if field != "correlation" and Path(text).exists():
+            return read_companion(Path(text), flag(field))[...]
+        numbers = ()
+    if not numbers or (len(numbers) > 1 and field != "correlation"):
+        raise click.BadParameter(
+            f"{text!r} is neither a number, such as 0.5, nor an image file.", param_hint=flag(field)
+        )
+    return numbers if len(numbers) > 1 else numbers[0]
+
+
+def _parsed(field: str, text: Any, default: Any, setting: Setting) -> Any:
+    if setting.kind == "bool":
+        return text
+    if default is None and text == "auto":
+        return None
+    convert = {"float": float, "choice": str.lower}.get(setting.kind, int)
+    items = text.split(",") if setting.kind == "size" or setting.per_phase else [text]
+    try:
+        parsed = tuple(convert(item.strip()) for item in items)
+    except ValueError:
+        wanted = "a number, such as 0.8" if setting.kind == "float" else "a whole number"
+        raise click.BadParameter(f"{text!r} is not {wanted}.", param_hint=flag(field)) from None
+    return parsed if len(parsed) > 1 else parsed[0]

@@ -1,0 +1,132 @@
+"""Arrays that stay on disk until a part of them is asked for."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_nonlocal.io.errors import broken_file_errors
+from napari_nonlocal.pipeline.axes import Box
+
+
+@dataclass(frozen=True, eq=False)
+class FileArray:
+    """A read-only array whose `read` fetches one box from a file.
+
+    It holds no open file, so threads can share it and it can be sent to a cluster's workers.
+    `chunks` is the shape of the pieces that the file can only give whole.
+    """
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    chunks: tuple[int, ...]
+    read: Callable[[Box], Any]
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[...], dtype=dtype)
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        """Index with integers and slices."""
+        box, within = [], []
+        for item, length in zip(self._one_per_axis(index), self.shape, strict=True):
+            span, pick = _covering_span(item, length)
+            box.append(span)
+            within.append(pick)
+        shape = box_shape(box)
+        if 0 in shape:
+            return np.empty(shape, self.dtype)[tuple(within)]
+        with broken_file_errors():
+            block = np.asarray(self.read(tuple(box)), dtype=self.dtype).reshape(shape)
+        return block[tuple(within)]
+
+    def _one_per_axis(self, index: Any) -> list[Any]:
+        items = list(index) if isinstance(index, tuple) else [index]
+        gap = next((at for at, item in enumerate(items) if item is Ellipsis), len(items))
+        items[gap : gap + 1] = []
+        if len(items) > self.ndim:
+            raise IndexError(f"{len(items)} indices are too many for shape {self.shape}.")
+        items[gap:gap] = [slice(None)] * (self.ndim - len(items))
+        return items
+
+    def without(self, positions: dict[int, int]) -> "FileArray":
+        """The array at one position along each of some axes, which it then lacks."""
+        kept = [axis for axis in range(self.ndim) if axis not in positions]
+        return FileArray(
+            tuple(self.shape[axis] for axis in kept),
+            self.dtype,
+            tuple(self.chunks[axis] for axis in kept),
+            functools.partial(_read_at, self.read, positions),
+        )
+
+
+def file_array(
+    shape: Sequence[int], dtype: Any, chunks: Sequence[int], read: Callable[[Box], Any]
+) -> FileArray:
+    """A `FileArray` that gives native byte order, with no chunk larger than itself."""
+    return FileArray(
+        tuple(map(int, shape)),
+        np.dtype(dtype).newbyteorder("="),
+        tuple(int(min(pair)) for pair in zip(chunks, shape, strict=True)),
+        read,
+    )
+
+
+def raw_array(path: Path, offset: int, shape: Sequence[int], dtype: Any) -> FileArray:
+    """Uncompressed pixels that lie in one run of a file."""
+    dtype = np.dtype(dtype)
+    check_length(path, offset + math.prod(shape) * dtype.itemsize)
+    chunks = (*[1] * (len(shape) - 1), shape[-1])
+    read = functools.partial(read_raw, path, offset, tuple(shape), dtype)
+    return file_array(shape, dtype, chunks, read)
+
+
+def read_raw(path: Path, offset: int, shape: tuple[int, ...], dtype: Any, box: Box) -> np.ndarray:
+    """Copy a box out of a memory map that lasts only this long, so its pages do not pile up."""
+    return np.array(np.memmap(path, dtype, "r", offset, shape)[box])
+
+
+def check_length(path: Path, needed: int) -> None:
+    """Refuse a file that is shorter than its header says."""
+    length = path.stat().st_size
+    if needed > length:
+        raise ValueError(
+            f"The file is cut short or damaged: it has {length:,} bytes, but its header describes "
+            f"{needed:,}. Copy it again from the original."
+        )
+
+
+def box_shape(box: Sequence[slice]) -> tuple[int, ...]:
+    """The shape of a box whose slices all have a start and a stop."""
+    return tuple(span.stop - span.start for span in box)
+
+
+def _covering_span(item: Any, length: int) -> tuple[slice, int | slice]:
+    """The unbroken span that an index touches, and how to pick the index out of that."""
+    if not isinstance(item, slice):
+        position = range(length)[operator.index(item)]
+        return slice(position, position + 1), 0
+    picked = range(length)[item]
+    if not picked:
+        return slice(0, 0), slice(None)
+    low, high = sorted((picked[0], picked[-1]))
+    return slice(low, high + 1), slice(None, None, picked.step)
+
+
+def _read_at(read: Callable[[Box], Any], positions: dict[int, int], box: Box) -> Any:
+    spans = list(box)
+    for axis in sorted(positions):
+        spans.insert(axis, slice(positions[axis], positions[axis] + 1))
+    return read(tuple(spans))

@@ -1,0 +1,35 @@
+"""Turns whatever goes wrong with a file into one plain sentence."""
+
+import errno
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+#: What bad input, a bad file or a full machine raises. Anything else is a bug.
+USER_ERRORS = (ValueError, TypeError, OSError, MemoryError)
+
+
+def cause_of(error: BaseException) -> str:
+    """Say on one line why something failed."""
+    if isinstance(error, MemoryError):
+        return "There is not enough memory; close other programs, or use fewer workers."
+    if isinstance(error, OSError) and error.strerror:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            return f"{error.strerror}; free some space and run this again."
+        return f"{error.strerror}: {error.filename}" if error.filename else f"{error.strerror}."
+    text = " ".join(str(error).split())
+    if isinstance(error, USER_ERRORS) and text:
+        return text
+    return f"{type(error).__name__}: {text}".removesuffix(": ")
+
+
+@contextmanager
+def broken_file_errors() -> Iterator[None]:
+    """Raise ValueError for a damaged file, where parsers and codecs raise all kinds of things."""
+    try:
+        yield
+    except (OSError, MemoryError):
+        raise
+    except Exception as error:
+        if type(error) is ValueError:
+            raise
+        raise ValueError(f"The file is damaged or not supported ({cause_of(error)}).") from error

@@ -1,0 +1,113 @@
+"""Finds the images among files and folders, and gives each an output name of its own."""
+
+import os
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from napari_nonlocal.io.opening import looks_like_image
+
+MARK = "_denoised"
+_OUR_OUTPUT = re.compile(rf"{MARK}(_series\d+)?(_[a-z]\d+)*\.(ome\.tif|ome\.zarr|png)$")
+# Leaves room, within the 255 bytes of a name, for endings and for the working folder's name.
+_LONGEST_STEM_BYTES = 200
+
+
+@dataclass(frozen=True)
+class Input:
+    """An image, and its path below the folder in which it was found."""
+
+    path: Path
+    relative: Path
+
+
+@dataclass
+class Found:
+    """The images, and the other files that lay among them."""
+
+    images: list[Input] = field(default_factory=list)
+    others: list[Path] = field(default_factory=list)
+
+
+def find_inputs(paths: Iterable[Path], output: Path) -> Found:
+    """Search folders to any depth, passing over hidden files and the results in `output`."""
+    found, seen = Found(), set()
+    for given in paths:
+        is_folder = given.is_dir() and not looks_like_image(given)
+        for path in _walk(given, output.resolve()) if is_folder else [given]:
+            if is_folder and not (path.is_dir() or looks_like_image(path)):
+                found.others.append(path)
+            elif path.resolve() not in seen:
+                seen.add(path.resolve())
+                name = Path(path.name if path.name not in ("", "..") else path.resolve().name)
+                found.images.append(Input(path, path.relative_to(given) if is_folder else name))
+    return found
+
+
+def _walk(folder: Path, output: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
+    here = folder.resolve()
+    if here in above:
+        return  # a link back up
+    try:
+        members = sorted(folder.iterdir())
+    except OSError:
+        yield folder  # It fails, with its cause, when its turn comes.
+        return
+    for path in members:
+        is_result = _OUR_OUTPUT.search(path.name) and here.is_relative_to(output)
+        if path.name.startswith(".") or is_result:
+            continue
+        if path.is_dir() and not looks_like_image(path):
+            yield from _walk(path, output, (*above, here))
+        else:
+            yield path
+
+
+def split_name(name: str) -> tuple[str, str]:
+    """A file's name without its ending, and the ending, such as '.ome.tif'."""
+    stem = re.sub(r"(?<=.)(\.ome)?\.[a-z]\w*$", "", name, flags=re.IGNORECASE)
+    return stem, name[len(stem) :]
+
+
+def output_stems(inputs: Sequence[Input]) -> list[Path]:
+    """Paths without endings that differ even where capitals and accents' encodings do not count.
+
+    Namesakes get their file type, then their folder's name, and as a last resort a number.
+    """
+    choices = [list(_names(item)) for item in inputs]
+    stems = [options[0] for options in choices]
+    for step in (1, 2):
+        counts = Counter(map(name_key, stems))
+        fuller = Counter(name_key(options[step]) for options in choices)
+        stems = [
+            options[step] if counts[name_key(stem)] > fuller[name_key(options[step])] else stem
+            for stem, options in zip(stems, choices, strict=True)
+        ]
+    taken: set[str] = set()
+    for at, stem in enumerate(stems):
+        number = 1
+        while name_key(stems[at]) in taken:
+            number += 1
+            stems[at] = stem.with_name(f"{stem.name}_{number}")
+        taken.add(name_key(stems[at]))
+    return [stem.with_name(stem.name + MARK) for stem in stems]
+
+
+def _names(item: Input) -> Iterator[Path]:
+    stem, ending = split_name(item.relative.name)
+    stem = os.fsdecode(os.fsencode(stem)[:_LONGEST_STEM_BYTES])
+    if len(os.fsencode(stem)) == _LONGEST_STEM_BYTES:
+        stem = stem.encode(errors="ignore").decode()  # The cut may have split a letter.
+    typed = item.relative.with_name(stem + ending.replace(".", "_"))
+    folder = item.path.absolute().parents[len(item.relative.parts) - 1].name
+    yield item.relative.with_name(stem)
+    yield typed
+    yield folder / item.relative.with_name(stem)
+
+
+def name_key(path: Path) -> str:
+    """Equal for two paths if some file system takes them for the same."""
+    return unicodedata.normalize("NFC", str(path)).casefold()

@@ -1,0 +1,41 @@
+"""Notes which boxes of an output are written, so that an interrupted run can go on."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+
+from napari_nonlocal.io.staging import JOURNAL, remove
+
+
+class Journal:
+    """A line that says what is being made and in which boxes, then a line for each box done.
+
+    If the journal beside `output` is another job's, both are deleted and the work starts anew.
+    """
+
+    def __init__(self, output: Path, job: str, box_size: Sequence[int]) -> None:
+        self._path = output.with_name(JOURNAL)
+        self.box_size = tuple(box_size)
+        self.done: set[int] = set()
+        if output.exists():
+            self._read(job)
+        self._header = json.dumps({"job": job, "box_size": self.box_size})
+        if not self.done:
+            remove(self._path)
+            remove(output)
+
+    def _read(self, job: str) -> None:
+        try:
+            header, *lines = self._path.read_text().splitlines()
+            stored = json.loads(header)
+        except (OSError, ValueError):
+            return
+        if stored.get("job") == job:
+            self.box_size = tuple(stored["box_size"])
+            # The last line may have been cut short; a whole one ends in a full stop.
+            self.done = {int(line[:-1]) for line in lines if line.endswith(".")}
+
+    def add(self, number: int) -> None:
+        with self._path.open("a") as file:
+            file.write(("" if self.done else self._header) + f"\n{number}.")
+        self.done.add(number)

@@ -1,0 +1,39 @@
+"""Recipes in files: JSON, or the images that were made with them."""
+
+import json
+from os import PathLike
+from pathlib import Path
+
+from napari_nonlocal.io.limits import MAX_RECIPE_BYTES, in_bytes
+from napari_nonlocal.io.opening import looks_like_image, open_series
+from napari_nonlocal.io.staging import staged
+from napari_nonlocal.pipeline.recipe import Recipe
+
+
+def read_recipe(path: str | PathLike[str]) -> Recipe:
+    """The recipe in a JSON file, or in an OME-TIFF, OME-Zarr or PNG that this package wrote."""
+    path = Path(path)
+    if looks_like_image(path):
+        record = open_series(path)[0].record
+        if not record or "recipe" not in record:
+            raise ValueError(
+                f"{path.name} holds no recipe; pass a denoised file, or a JSON recipe."
+            )
+        return Recipe.from_dict(record["recipe"])
+    if path.stat().st_size > MAX_RECIPE_BYTES:
+        raise ValueError(
+            f"{path.name} is too large to be a recipe: the limit is {in_bytes(MAX_RECIPE_BYTES)}."
+        )
+    return Recipe.from_json(_decoded(path.read_bytes()))
+
+
+def write_recipe(recipe: Recipe, path: str | PathLike[str], *, overwrite: bool = True) -> None:
+    """Save a recipe as JSON: whole, or not at all."""
+    with staged(Path(path), overwrite) as new:
+        new.write_text(recipe.to_json() + "\n", encoding="utf-8")
+
+
+def _decoded(content: bytes) -> str:
+    # All that a recipe can say is ASCII, so a legacy code page changes nothing that is valid.
+    text = content.decode(json.detect_encoding(content), errors="replace")
+    return text.rstrip("\x1a\0")  # what `copy` and some editors on Windows leave at the end

@@ -1,0 +1,31 @@
+"""Saves an image as it is."""
+
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from napari_nonlocal.io.boxes import BOX_VOXELS, box_size, boxes
+from napari_nonlocal.io.limits import check_disk
+from napari_nonlocal.io.series import Series
+from napari_nonlocal.io.staging import Inputs, remove, staged
+from napari_nonlocal.io.writer import format_of, writer_class
+
+
+def save_series(series: Series, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+    """Write a series as OME-TIFF, OME-Zarr or PNG, by the path's ending: whole, or not at all."""
+    path, data = Path(path), series.data
+    Inputs(series.files).check_spared(path)
+    kind = writer_class(format_of(path))
+    if surplus := kind.surplus_axes(series.axes):
+        raise ValueError(f"{path.name} has no place for axis {surplus}; write a .tif file.")
+    with staged(path, overwrite) as new:
+        remove(new)
+        writer = kind(new, series, np.dtype(data.dtype).newbyteorder("="))
+        check_disk(new.parent, data.size * data.dtype.itemsize * kind.disk_share)
+        writer.open()
+        ones = (1,) * data.ndim
+        size = box_size(series.layout, ones, writer.grain, BOX_VOXELS, (0,) * data.ndim)
+        for box in boxes(data.shape, size):
+            writer.write(box, np.asarray(data[box]))
+        writer.finish()

@@ -1,0 +1,146 @@
+"""One image of a file, with what the file says about it."""
+
+import string
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from napari_nonlocal.io.units import LENGTHS, as_step, unit_named
+from napari_nonlocal.pipeline.axes import SPATIAL, Layout, checked_axes
+
+#: Stack axes whose meaning the file does not give.
+UNNAMED = "QUVW"
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """An image that is not read yet.
+
+    Attributes
+    ----------
+    spacing, units, origin
+        The step, its unit and the first voxel's position, for those axes that the file calibrates.
+    channel_colors
+        As RRGGBB.
+    notes
+        What the user should be told about how the file was read.
+    files
+        The files that hold the pixels.
+    record
+        What this package noted in the file, if it wrote it: the recipe, among other things.
+    levels
+        The coarser levels of a pyramid.
+    """
+
+    data: Any
+    axes: str
+    spacing: Mapping[str, float] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
+    origin: Mapping[str, float] = field(default_factory=dict)
+    channel_names: tuple[str, ...] = ()
+    channel_colors: tuple[str, ...] = ()
+    name: str = ""
+    notes: tuple[str, ...] = ()
+    files: tuple[Path, ...] = ()
+    record: Mapping[str, Any] | None = None
+    levels: tuple[Any, ...] = ()
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(tuple(self.data.shape), self.axes)
+
+    @property
+    def unnamed_axes(self) -> str:
+        return "".join(a for a in self.axes if a in UNNAMED and self.layout.length(a) > 1)
+
+    @property
+    def voxel_size(self) -> dict[str, float] | None:
+        """The step along each spatial axis in one unit; the finest where the file gives none."""
+        spatial = [letter for letter in self.axes if letter in SPATIAL]
+        known = {
+            letter: self.spacing[letter] * LENGTHS[self.units.get(letter, "micrometer")].size
+            for letter in spatial
+            if letter in self.spacing
+        }
+        if not known:
+            return None
+        return {letter: known.get(letter, min(known.values())) for letter in spatial}
+
+    def calibrated(self, steps: Mapping[str, tuple[Any, Any]]) -> "Series":
+        """With the step and the unit of some axes, however the file spells them."""
+        spacing, units = dict(self.spacing), dict(self.units)
+        for letter, (value, spelling) in steps.items():
+            step, unit = as_step(value), unit_named(spelling, letter)
+            if step and (unit or step != 1):
+                spacing[letter] = step
+                units.pop(letter, None)
+                if unit:
+                    units[letter] = unit
+        return replace(self, spacing=spacing, units=units)
+
+    def with_spacing(self, micrometers: Mapping[str, float] | None) -> "Series":
+        """With the user's voxel size. Axes that the image lacks are passed over."""
+        steps = {letter: (step, "micrometer") for letter, step in (micrometers or {}).items()}
+        return self.calibrated(steps)
+
+    def with_axes(self, axes: str | None) -> "Series":
+        """With the user's axes: all of them, or only a letter for each unnamed stack axis."""
+        if axes is None:
+            return self
+        if isinstance(axes, str) and axes.isalpha() and not set(axes.upper()) & set("YX"):
+            axes = self._with_stacks_named(axes.upper())
+        axes = checked_axes(axes)
+        if len(axes) != len(self.axes):
+            if len(axes) == len(self.squeezed().axes):
+                return self.squeezed().with_axes(axes)
+            raise ValueError(
+                f"--axes {axes} names {len(axes)} axes, but the image has {len(self.axes)} (shape "
+                f"{tuple(self.data.shape)}, read as {self.axes}); give one letter for each."
+            )
+        renamed = replace(self, axes=axes)
+        if renamed.layout.length("C") != self.layout.length("C"):
+            return replace(renamed, channel_names=(), channel_colors=())
+        return renamed
+
+    def _with_stacks_named(self, letters: str) -> str:
+        unnamed = self.unnamed_axes
+        if unnamed and len(letters) != len(unnamed):
+            raise ValueError(
+                f"--axes {letters} does not fit the image (shape {tuple(self.data.shape)}, read as "
+                f"{self.axes}); name every axis, or give one letter for each of {unnamed}."
+            )
+        return self.axes.translate(str.maketrans(unnamed, letters[: len(unnamed)]))
+
+    def noting(self, *notes: str) -> "Series":
+        return replace(self, notes=(*self.notes, *notes))
+
+    def at(self, position: Mapping[str, int]) -> "Series":
+        """The image at one position along some of its axes, which it then lacks."""
+        places = {self.axes.index(letter): index for letter, index in position.items()}
+        return replace(
+            self,
+            data=self.data.without(places) if places else self.data,
+            levels=tuple(level.without(places) for level in self.levels),
+            axes="".join(letter for letter in self.axes if letter not in position),
+        )
+
+    def split(self, letters: str) -> Iterator["Series"]:
+        """Yield the image at each position along some of its axes."""
+        for position in self.layout.positions(letters):
+            yield self.at(position)
+
+    def squeezed(self) -> "Series":
+        """Without the stack axes of length one."""
+        single = (a for a in self.axes if a not in "YX" and self.layout.length(a) == 1)
+        return self.at(dict.fromkeys(single, 0))
+
+
+def distinct_axes(letters: str) -> str:
+    """Give each axis a letter of its own. '?' stands for an axis that the file does not name."""
+    others = (c for c in string.ascii_uppercase if c not in "TCSZYX" + UNNAMED)
+    spare = (c for c in (*UNNAMED, *others) if c not in letters)
+    return "".join(
+        next(spare) if letter == "?" or letter in letters[at + 1 :] else letter
+        for at, letter in enumerate(letters)
+    )

@@ -1,0 +1,110 @@
+"""Makes outputs appear whole or not at all, and guards what is already there."""
+
+import os
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from napari_nonlocal.io.opening import is_zarr
+
+#: While this file is in an output's working folder, the folder outlives a failure.
+JOURNAL = "journal"
+
+
+class Inputs:
+    """Files that must not change, recognised under any name or link."""
+
+    def __init__(self, paths: Iterable[Path] = ()) -> None:
+        self._inputs: dict[object, Path] = {}
+        self._above: dict[object, Path] = {}
+        self.add(paths)
+
+    def add(self, paths: Iterable[Path]) -> None:
+        for path in filter(Path.exists, paths):
+            self._inputs[_identity(path)] = path
+            self._above |= {_identity(parent): path for parent in path.resolve().parents}
+
+    def check_spared(self, output: Path) -> None:
+        """Refuse an output that is an input, lies inside one, or has one inside it."""
+        resolved = output.resolve()
+        hits = [self._inputs.get(_identity(p)) for p in (resolved, *resolved.parents) if p.exists()]
+        if resolved.exists():
+            hits.append(self._above.get(_identity(resolved)))
+        for hit in filter(None, hits):
+            raise ValueError(
+                f"Writing {output} would change the input {hit.name}, and inputs are never "
+                "overwritten; choose another output."
+            )
+
+
+def _identity(path: Path) -> object:
+    status = path.stat()
+    # Some network drives number no files.
+    return (status.st_dev, status.st_ino) if status.st_ino else os.path.normcase(path.resolve())
+
+
+def check_replaceable(path: Path, overwrite: bool) -> None:
+    """Refuse to write where something is, unless asked. Only Zarr folders are ever replaced."""
+    if path.is_dir() and not is_zarr(path):
+        if any(path.iterdir()):
+            raise ValueError(
+                f"{path} is a folder that is not a Zarr store, and is never replaced; "
+                "choose another output."
+            )
+    elif os.path.lexists(path) and not overwrite:
+        raise ValueError(f"{path} exists; pass --overwrite to replace it, or choose another name.")
+
+
+@contextmanager
+def staged(path: Path, overwrite: bool) -> Iterator[Path]:
+    """Yield where to write an output; it is renamed to `path` once the block has succeeded.
+
+    That place is in a hidden working folder beside `path`, which one process at a time may use.
+    It may hold what a killed run left there.
+    """
+    check_replaceable(path, overwrite)
+    folder = path.with_name(f".{path.name}.partial")
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(folder / "lock", blocking=False)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise ValueError(f"Another run is writing {path}; wait for it to finish.") from None
+    try:
+        yield folder / "new"
+        check_replaceable(path, overwrite)
+        _move_into_place(folder / "new", path)
+        (folder / JOURNAL).unlink(missing_ok=True)
+    finally:
+        lock.release()
+        if not (folder / JOURNAL).exists():
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def _move_into_place(new: Path, path: Path) -> None:
+    if new.is_file():
+        with new.open("r+b") as file:
+            os.fsync(file.fileno())  # a network drive may only now report that it is full
+    if not os.path.lexists(path) or not (new.is_dir() or path.is_dir()):
+        new.replace(path)
+        return
+    # No system can swap folders in one step, so the old one steps aside first.
+    old = new.with_name("old")
+    remove(old)
+    path.rename(old)
+    try:
+        new.rename(path)
+    except OSError:
+        old.rename(path)
+        raise
+
+
+def remove(path: Path) -> None:
+    """Delete a file or a folder of our own, if it is there."""
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)

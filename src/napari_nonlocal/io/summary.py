@@ -1,0 +1,103 @@
+"""What became of each file of a batch, and the CSV table of that."""
+
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal, get_args
+
+from napari_nonlocal.io.staging import staged
+
+Status = Literal["denoised", "skipped", "failed"]
+
+_COLUMNS = ["file", "series", "noise", "seconds", "outcome", "output", "message"]
+_ENCODING = "utf-8-sig"  # Without the mark, Excel takes accents for a legacy code page.
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The result for one series, or for a file that could not be opened."""
+
+    file: Path
+    status: Status
+    messages: tuple[str, ...] = ()
+    series: str = ""
+    output: Path | None = None
+    noise: str = ""
+    seconds: float = 0.0
+
+    @property
+    def label(self) -> str:
+        return f"{self.file} (series {self.series})" if self.series else str(self.file)
+
+
+def tally(outcomes: Iterable[Outcome]) -> str:
+    """A sentence such as '3 denoised, 1 failed.'"""
+    counts = Counter(outcome.status for outcome in outcomes)
+    return ", ".join(f"{counts[s]} {s}" for s in get_args(Status) if counts[s]) + "."
+
+
+class Summary:
+    """A table that grows by a row as each series ends, and so survives a kill.
+
+    Of an earlier summary at `path`, the rows for files outside this batch are kept.
+    """
+
+    def __init__(self, path: Path, files: Iterable[Path], overwrite: bool = False) -> None:
+        earlier = _earlier_rows(path)
+        redone = {_name_cell(file) for file in files}
+        kept = [row for row in earlier or () if row and row[0] not in redone]
+        with staged(path, overwrite or earlier is not None) as new:
+            new.write_bytes(_lines([_COLUMNS, *kept]).encode(_ENCODING, "replace"))
+        self.path = path
+
+    def add(self, outcome: Outcome) -> None:
+        row = [
+            _name_cell(outcome.file),
+            outcome.series,
+            _text_cell(outcome.noise),
+            f"{outcome.seconds:.2f}",
+            outcome.status,
+            _name_cell(outcome.output) if outcome.output else "",
+            _text_cell(" ".join(outcome.messages)),
+        ]
+        with self.path.open("ab") as file:
+            file.write(_lines([row]).encode(errors="replace"))
+
+
+def summary_path(folder: Path) -> Path:
+    """Where a folder's summary goes: never over a table that someone else made or changed."""
+    names = itertools.chain(["summary.csv"], (f"summary-{n}.csv" for n in itertools.count(2)))
+    paths = (folder / name for name in names)
+    return next(path for path in paths if not path.exists() or _earlier_rows(path) is not None)
+
+
+def _earlier_rows(path: Path) -> list[list[str]] | None:
+    try:
+        with path.open(encoding=_ENCODING, newline="") as file:
+            rows = csv.reader(file)
+            return list(rows) if next(rows, None) == _COLUMNS else None
+    except (OSError, ValueError, csv.Error):
+        return None
+
+
+def _lines(rows: Iterable[Sequence[str]]) -> str:
+    text = io.StringIO()
+    # Quoted throughout, so that a spreadsheet that splits at semicolons cuts no name in two.
+    csv.writer(text, quoting=csv.QUOTE_ALL).writerows(rows)
+    return text.getvalue()
+
+
+def _text_cell(text: str) -> str:
+    """An apostrophe keeps a spreadsheet from running a cell as a formula."""
+    return f"'{text}" if re.match(r"\s*[=+\-@]|[\t\r\n]", text) else text
+
+
+def _name_cell(path: Path) -> str:
+    """A name without an ending, such as 1-2 or 007, would also be taken for a date or a number."""
+    name = str(path)
+    return _text_cell(name) if re.search(r"\.[A-Za-z]{2}\w*$", name) else f"'{name}"

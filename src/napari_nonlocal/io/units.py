@@ -1,0 +1,56 @@
+"""Units of length and time. They go by their OME-Zarr names, which napari knows too."""
+
+import math
+import unicodedata
+from typing import Any, NamedTuple
+
+
+class Unit(NamedTuple):
+    symbol: str  # as OME-XML spells it
+    size: float  # in micrometres or seconds
+    spellings: tuple[str, ...] = ()
+
+
+LENGTHS = {
+    "picometer": Unit("pm", 1e-6),
+    "angstrom": Unit("Å", 1e-4, ("a", "\\u00c5", "\\u212b")),
+    "nanometer": Unit("nm", 1e-3),
+    "micrometer": Unit("µm", 1.0, ("um", "micron", "\\u00b5m", "\\u03bcm")),
+    "millimeter": Unit("mm", 1e3),
+    "centimeter": Unit("cm", 1e4),
+    "inch": Unit("in", 25400.0, ("inches",)),
+    "meter": Unit("m", 1e6),
+}
+TIMES = {
+    "nanosecond": Unit("ns", 1e-9),
+    "microsecond": Unit("µs", 1e-6, ("us", "usec")),
+    "millisecond": Unit("ms", 1e-3, ("msec",)),
+    "second": Unit("s", 1.0, ("sec",)),
+    "minute": Unit("min", 60.0),
+    "hour": Unit("h", 3600.0, ("hr",)),
+    "day": Unit("d", 86400.0),
+}
+UNITS = LENGTHS | TIMES
+
+
+def unit_named(spelling: Any, letter: str) -> str | None:
+    """The unit that a file means for an axis, or None if it is none that suits the axis."""
+    text = _folded(str(spelling).strip().replace("metre", "meter"))
+    for name, unit in (TIMES if letter == "T" else LENGTHS).items():
+        known = {_folded(word) for word in (name, unit.symbol, *unit.spellings)}
+        if text in known or (len(text) > 3 and text.removesuffix("s") in known):
+            return name
+    return None
+
+
+def as_step(value: Any) -> float | None:
+    """A usable step between voxels or frames; files write 0 or NaN where they have none."""
+    try:
+        step = abs(float(value))
+    except (TypeError, ValueError):
+        return None
+    return step if 0 < step < math.inf else None
+
+
+def _folded(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).casefold()  # there are two µ and two Å

@@ -1,0 +1,261 @@
+"""The Batch widget: files and folders, without opening them."""
+
+import re
+from collections import deque
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from magicgui.widgets import CheckBox, ComboBox, FileEdit, PushButton, Select
+from napari.components import ViewerModel
+from qtpy.QtCore import Qt, QTimer
+
+from napari_nonlocal.methods.auto import Auto
+from napari_nonlocal.widgets.controls import Column, Fold, Form, LayerChoice, Note
+from napari_nonlocal.widgets.layers import record
+from napari_nonlocal.widgets.panel import Panel
+from napari_nonlocal.widgets.reader import read_layers
+from napari_nonlocal.widgets.runner import Run, Runner
+from napari_nonlocal.widgets.settings_form import SettingsForm
+from napari_nonlocal.widgets.tasks import Progress
+
+if TYPE_CHECKING:
+    from napari_nonlocal.io.summary import Outcome
+
+_AUTOMATIC, _FROM_FILE, _FROM_LAYER = "Automatic for each file", "A recipe file", "As for a layer"
+_REPLACE = "Replace existing results"
+_MARKS = {"denoised": "✓", "skipped": "–", "failed": "✗"}
+#: Messages name the command line's options; here they should name the controls.
+_CONTROLS = {
+    r"pass --overwrite": f"tick “{_REPLACE}”",
+    r"If it is depth, pass --axes.*?\.": "If it is depth or time, say so under “Unnamed stacks”.",
+    r"pass --axes to say how to read it, or ": "",
+    r"; pass --spacing to set it": "",
+    r"pass --dtype (\w+)": r"choose \1 under “Values”",
+}
+_POLL_MILLISECONDS = 200
+
+
+class BatchWidget(Panel):
+    """Denoise files and folders into a folder of results, with a CSV summary."""
+
+    def __init__(self, napari_viewer: ViewerModel) -> None:
+        super().__init__(napari_viewer)
+        self.outcomes: list[Outcome] = []
+        self._arrived: deque[Outcome] = deque()
+        self.folder = _path_edit("Input folder", "d", "All images in it and in its subfolders.")
+        self.files = _path_edit(
+            "Or files", "rm", "Single files, instead of a folder or besides it."
+        )
+        self.output = _path_edit("Output folder", "d", "Where the results and summary.csv go.")
+        self.runner = Runner(self)
+        self.run_button = self.runner.button(
+            "Denoise all",
+            "Finished files are skipped, so you can stop and go on later.",
+            self._prepare,
+            main=True,
+        )
+        self.extend([Form(self.folder, self.files, self.output), self._settings(), self._options()])
+        self.extend([self.run_button, self.runner, self._results()])
+        self._timer = QTimer(self.native)
+        self._timer.timeout.connect(self._show_arrived)
+        self._timer.setInterval(_POLL_MILLISECONDS)
+        self.on_close(lambda: self._timer.stop() if self.has_widgets else None)
+
+    def _settings(self) -> Column:
+        self.source = ComboBox(
+            label="Settings",
+            choices=(_AUTOMATIC, _FROM_FILE, _FROM_LAYER),
+            tooltip="Measure the noise in each file, or treat all files alike with one recipe.",
+        )
+        self.form = SettingsForm(Auto)
+        self.recipe = _path_edit("Recipe", "r", "A saved recipe, or a file denoised earlier.")
+        self.layer = LayerChoice(
+            self,
+            accept=lambda layer: "recipe" in record(layer),
+            label="Result layer",
+            tooltip="A denoised layer, whose method and noise model all files then get.",
+        )
+        self.stacks = ComboBox(
+            label="Unnamed stacks",
+            choices=[("Separate planes", None), ("Depth", "Z"), ("Time", "T"), ("Channels", "C")],
+            tooltip="What a stack is where its file does not say. Depth is filtered in 3D.",
+        )
+        parts = {
+            _AUTOMATIC: self.form,
+            _FROM_FILE: Form(self.recipe),
+            _FROM_LAYER: Form(self.layer),
+        }
+        column = Column(Form(self.source), *parts.values(), Form(self.stacks))
+
+        def show_chosen() -> None:
+            for choice, part in parts.items():
+                part.visible = choice == self.source.value
+            self.form.advanced.enabled = self.hot_pixels.enabled = self.source.value == _AUTOMATIC
+
+        self.hot_pixels = CheckBox(
+            text="Repair hot pixels", tooltip="Replace lone pixels that are far too bright."
+        )
+        self.source.changed.connect(show_chosen)
+        show_chosen()
+        return column
+
+    def _options(self) -> Fold:
+        self.file_format = ComboBox(
+            label="Save as",
+            choices=[
+                ("OME-TIFF (Zarr stays Zarr)", None),
+                ("OME-Zarr 0.5", "ome-zarr"),
+                ("OME-Zarr 0.4", "ome-zarr-0.4"),
+                ("PNG", "png"),
+            ],
+            tooltip="OME-Zarr suits huge images: it is a pyramid, and a stopped run is resumed.",
+        )
+        self.dtype = ComboBox(
+            label="Values",
+            choices=[("default", None), ("as the input", "input"), ("uint16", "uint16")],
+            tooltip="By default 32-bit floats, or what the recipe says. Integers are rounded.",
+        )
+        self.overwrite = CheckBox(text=_REPLACE, tooltip="Inputs are never replaced.")
+        return Fold(
+            "Options",
+            "The format of the results, and rarely needed settings.",
+            Form(self.file_format, self.dtype),
+            self.form.advanced,
+            Form(self.hot_pixels, self.overwrite),
+        )
+
+    def _results(self) -> Column:
+        self.results = Select(choices=self._rows, tooltip="What became of each file.")
+        self.results.native.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        self.results.native.setTextElideMode(Qt.TextElideMode.ElideMiddle)
+        self.results.native.setFixedHeight(130)
+        self.results.native.itemDoubleClicked.connect(lambda _: self.open_button.native.click())
+        self.results.changed.connect(self._show_selected)
+        self.details = Note(self)
+        self.open_button: PushButton = self.runner.button(
+            "Open result", "Add the selected results to the viewer.", self._prepare_opening
+        )
+        self._report = Column(self.results, self.details, self.open_button, visible=False)
+        return self._report
+
+    def _prepare(self) -> Run:
+        inputs = [*_paths(self.folder), *_paths(self.files)]
+        if not inputs:
+            raise ValueError("Choose an input folder, or some files.")
+        output = _required(self.output, "Choose an output folder.")
+        source = self.source.value
+        settings: dict[str, Any] = {"axes": self.stacks.value, "dtype": self.dtype.value}
+        recipe: Any = None
+        if source == _AUTOMATIC:
+            settings |= {"method": self.form.build(), "hot_pixels": self.hot_pixels.value}
+        elif source == _FROM_FILE:
+            recipe = _required(self.recipe, "Choose a recipe file.")
+        elif self.layer.value is None:
+            raise ValueError("No layer has a recipe yet; denoise one first.")
+        else:
+            recipe = record(self.layer.value)["recipe"]
+        options = {"file_format": self.file_format.value, "overwrite": self.overwrite.value}
+        # A cancelled run may still report a file; it then goes to the queue of that run.
+        arrived = self._arrived = deque()
+
+        def work(progress: Progress) -> Any:
+            batch = _batch(inputs, output, recipe, settings, options)
+            for outcome in batch.run(progress=lambda share, file: progress(share, 1)):
+                arrived.append(outcome)
+            return batch
+
+        self.outcomes = []
+        self.results.reset_choices()
+        self.details.say("")
+        self._timer.start()
+        return Run(work, self._finish)
+
+    def _finish(self, batch: Any) -> None:
+        from napari_nonlocal.io.summary import tally
+
+        self._show_arrived()
+        failed = any(outcome.status == "failed" for outcome in self.outcomes)
+        text = f"{tally(self.outcomes)} The summary is in {batch.summary.name}."
+        if batch.passed_over:
+            text += f" {len(batch.passed_over)} other file(s) are not of a known image type."
+        self.runner.message.say(text, "warning" if failed else "good")
+        if noteworthy := [o for o in self.outcomes if o.messages and o.status != "skipped"]:
+            first = min(noteworthy, key=lambda outcome: outcome.status != "failed")
+            self.results.value = [self.outcomes.index(first)]
+
+    def _show_arrived(self) -> None:
+        while self._arrived:
+            self.outcomes.append(self._arrived.popleft())
+            at = len(self.outcomes) - 1
+            self.results.set_choice(_row(at, self.outcomes[at]), at)
+            self.results.native.scrollToBottom()
+            self._report.visible = True
+        if not self.runner.busy:
+            self._timer.stop()
+
+    def _rows(self, _: Any) -> list[tuple[str, int]]:
+        return [(_row(at, outcome), at) for at, outcome in enumerate(self.outcomes)]
+
+    def _show_selected(self) -> None:
+        for outcome in (self.outcomes[at] for at in self.results.value[:1]):
+            text = " ".join(
+                [f"Noise: {outcome.noise}."] * bool(outcome.noise) + [*outcome.messages]
+            )
+            for pattern, wording in _CONTROLS.items():
+                text = re.sub(pattern, wording, text)
+            self.details.say(text, "error" if outcome.status == "failed" else "plain")
+
+    def _prepare_opening(self) -> Run:
+        paths = [path for at in self.results.value if (path := self.outcomes[at].output)]
+        if not paths:
+            raise ValueError("Select a denoised file in the list first.")
+
+        def add(layers: list[Any]) -> None:
+            for data, options, _ in layers:
+                self.viewer.add_image(data, **options)
+
+        return Run(lambda progress: [layer for path in paths for layer in read_layers(path)], add)
+
+
+def _batch(
+    inputs: list[Path], output: Path, recipe: Any, settings: dict[str, Any], options: dict[str, Any]
+) -> Any:
+    """Imports and reads, so it runs off the GUI thread."""
+    from napari_nonlocal.io import read_recipe
+    from napari_nonlocal.io.batch import Batch
+    from napari_nonlocal.io.request import Request
+    from napari_nonlocal.pipeline.recipe import Recipe
+
+    spared = [recipe] if isinstance(recipe, Path) else []
+    if recipe is not None:
+        recipe = read_recipe(recipe) if spared else Recipe.from_dict(recipe)
+    return Batch(inputs, f"{output}/", Request(recipe=recipe, **settings), spared=spared, **options)
+
+
+def _row(at: int, outcome: "Outcome") -> str:
+    series = f" ({outcome.series})" if outcome.series else ""
+    return f"{_MARKS[outcome.status]} {at + 1}. {outcome.file.name}{series}"
+
+
+def _path_edit(label: str, mode: str, tooltip: str) -> FileEdit:
+    edit = FileEdit(label=label, mode=mode, tooltip=tooltip)
+    edit.choose_btn.text = "…"
+    edit.choose_btn.native.setFixedWidth(28)
+    edit.choose_btn.tooltip = edit.line_edit.tooltip = tooltip
+    edit.line_edit.min_width = 60
+    return edit
+
+
+def _paths(edit: FileEdit) -> Iterator[Path]:
+    """magicgui joins several paths with commas, which a name may hold too."""
+    text = edit.line_edit.value.strip().strip('"')
+    several = edit.mode.value == "rm"
+    names = re.split(r", (?=/|\\\\|~|[A-Za-z]:[\\/])", text) if several else [text]
+    return (Path(name).expanduser() for name in names if name)
+
+
+def _required(edit: FileEdit, request: str) -> Path:
+    for path in _paths(edit):
+        return path
+    raise ValueError(request)
