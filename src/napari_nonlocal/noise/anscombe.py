@@ -38,6 +38,12 @@ def square(stabilized: np.ndarray, table: Table) -> np.ndarray:
     return half
 
 
+def added(table: Table, values: np.ndarray, gaps: np.ndarray) -> Table:
+    """The sum of `table` and another one."""
+    both = np.union1d(table[0], values)
+    return both, np.interp(both, *table) + np.interp(both, values, gaps)
+
+
 @functools.lru_cache(maxsize=32)
 def poisson_table(read_variance: float) -> Table:
     """For photon counts plus read noise plus `POISSON_SHIFT + read_variance` (Mäkitalo and Foi)."""

@@ -1,30 +1,61 @@
 """Blind estimation of a noise model."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from napari_nonlocal.noise import MODELS, Gaussian, PoissonGaussian
+from napari_nonlocal.noise import MODELS, Gaussian, NoiseModel
 from napari_nonlocal.noise.base import NO_NOISE
+from napari_nonlocal.noise.blocks import Blocks
+from napari_nonlocal.noise.depth import depth_correlation
 from napari_nonlocal.noise.findings import NoiseFindings
+from napari_nonlocal.noise.fit import Fit
+from napari_nonlocal.noise.measurement import Measurement
+from napari_nonlocal.noise.spectrum import Spectrum
+
+#: The share of a block's pixels that noise of more than a count does not leave equal to the next.
+_STUCK = 0.2
 
 
 def examine(windows: np.ndarray, name: str) -> NoiseFindings:
-    """Fit the named model to (N, Z, Y, X) windows."""
-    count, _, height, width = windows.shape
-    a, b = min(8, height), min(8, width)
-    cut = windows[:, 0, : height // a * a, : width // b * b]
-    blocks = cut.reshape(count, -1, a, width // b, b).transpose(0, 1, 3, 2, 4).reshape(-1, a, b)
-    blocks = blocks[np.isfinite(blocks).all(axis=(1, 2))]
-    blocks = blocks[np.ptp(blocks, axis=(1, 2)) > 0]
-    fine = np.diff(blocks, 2, axis=2)
-    if not fine.size or not np.median((fine**2).mean(axis=(1, 2))) > 0:
-        return NoiseFindings(MODELS.get(name, Gaussian)(NO_NOISE))
-    means, variances = blocks.mean(axis=(1, 2)), (fine**2).mean(axis=(1, 2)) / 6
-    groups = np.array_split(np.argsort(means), max(1, min(16, len(means) // 8)))
-    x, y = (np.array([np.median(v[g]) for g in groups]) for v in (means, variances))
-    sigma = float(np.sqrt(np.median(variances)))
-    model = MODELS.get(name, Gaussian)(sigma)
-    if name in ("auto", "poisson-gaussian") and len(x) > 2 and y.min() > 0 and np.ptp(x) > 0:
-        gain, floor = np.polyfit(x, y, 1, w=1 / y)
-        if gain > 0 and (name != "auto" or gain * np.ptp(x) > 0.3 * y.min()):
-            model = PoissonGaussian(gain, min(-floor / gain, x[0]))
-    return NoiseFindings(model, x, y, sampled=blocks.size)
+    """Fit the named model to (N, Z, Y, X) windows, in which missing pixels are NaN."""
+    noiseless = MODELS.get(name, Gaussian)(NO_NOISE)
+    noiseless.check_image(windows)
+    planes = windows[:, 0]
+    everything = Blocks.of(planes)
+    blocks = None if everything is None else _noisy_blocks(everything)
+    if everything is None or blocks is None:
+        return NoiseFindings(noiseless, planes)
+    fit = Fit(blocks, Measurement.of(blocks))
+    if not fit.measured.spectrum.has_noise or fit.is_rounding:
+        return NoiseFindings(noiseless, planes)
+    model: NoiseModel
+    if name == "poisson-gaussian" or (name == "auto" and fit.is_sloped):
+        black = (everything.stuck == 1) & (everything.pixels[:, 0] == blocks.extremes[0])
+        model = fit.poisson_gaussian(int(black.sum()))
+    else:
+        model = {"rician": fit.rician, "speckle": fit.speckle}.get(name, fit.gaussian)()
+    lags = list(fit.measured.spectrum.lags)
+    if along_z := depth_correlation(windows, blocks, fit.measured):
+        lags.insert(0, along_z)
+    correlation = tuple(one[0] if one else 0.0 for one in lags)
+    model = replace(model, correlation=correlation, correlation_tail=tuple(one[1:] for one in lags))
+    return NoiseFindings(model, planes, fit)
+
+
+def _noisy_blocks(blocks: Blocks) -> Blocks | None:
+    """Leave out padding, lettering and whatever else is drawn without noise; None if all is.
+
+    Such blocks hold runs of equal pixels. So do dark ones with few photons, but their detail is
+    as strong at fine scales as at coarse ones, which that of an edge is not.
+    """
+    stuck = blocks.stuck > _STUCK
+    if not stuck.any():
+        return blocks
+    fine, coarse = Spectrum.white(blocks).variances(blocks.power)
+    varying = blocks.stuck < 1
+    grainy = stuck & varying & (coarse < 6 * fine)
+    few_photons = grainy.sum() >= max(0.6 * (stuck & varying).sum(), 4)
+    if not few_photons and (~stuck).sum() < max(0.15 * varying.sum(), 1):
+        return None
+    return blocks.where(~stuck | (grainy & few_photons))

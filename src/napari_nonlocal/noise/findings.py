@@ -1,46 +1,179 @@
 """What was found out about one channel's noise."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from napari_nonlocal.noise.base import NoiseModel
+from napari_nonlocal.noise import NoiseModel, PoissonGaussian, Rician, hot_pixels, maps
+from napari_nonlocal.noise.fit import Fit
+from napari_nonlocal.noise.rician import variance_at_mean
+
+_NOTABLE_CORRELATION = 0.15
+_POOR_FIT = 0.1
+_UNEVEN = 0.25
+_FEW_PIXELS = 64 * 64
 
 
 @dataclass(frozen=True, eq=False)
 class NoiseFindings:
     """A model of one channel's noise, and how far to trust it.
 
-    Attributes
-    ----------
-    levels, variances
-        The measured variance at each mean level, in the image's units.
-    clipped_low, clipped_high
-        The share of the sampled pixels that lie at the darkest and at the brightest value.
-    hot_pixels
-        How many of the `sampled` pixels are hot.
+    All but the model is worked out when it is asked for, from the sampled (N, Y, X) `planes` and
+    from the `fit`, which an image without noise lacks.
     """
 
     model: NoiseModel
-    levels: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    variances: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    clipped_low: float = 0.0
-    clipped_high: float = 0.0
-    hot_pixels: int = 0
-    sampled: int = 0
-
-    @property
-    def clipped(self) -> float:
-        return self.clipped_low + self.clipped_high
+    planes: np.ndarray
+    fit: Fit | None = None
 
     @property
     def summary(self) -> str:
         return self.model.describe()
 
     @property
+    def levels(self) -> np.ndarray:
+        """The means, in the image's units, at which the variance was measured."""
+        if self.fit is None:
+            return np.zeros(0)
+        return self.fit.whole.levels * self.fit.blocks.unit + self.fit.blocks.origin
+
+    @property
+    def variances(self) -> np.ndarray:
+        """The variance that was measured at each of `levels`."""
+        return (
+            np.zeros(0) if self.fit is None else self.fit.whole.variances * self.fit.blocks.unit**2
+        )
+
+    @property
+    def fitted(self) -> np.ndarray:
+        """Which of `levels` the model was fitted to; the others are clipped."""
+        if self.fit is None:
+            return np.zeros(0, bool)
+        return np.isin(self.fit.whole.levels, self.fit.curve.levels) | self.fit.counts_photons
+
+    @property
+    def sampled(self) -> int:
+        """How many pixels were looked at."""
+        return self._values.size
+
+    @property
+    def clipped_low(self) -> float:
+        """The share of the pixels that pile up at the darkest value, unless they count photons."""
+        return 0.0 if self.fit is None or self.fit.counts_photons else _pile(-self._values)
+
+    @property
+    def clipped_high(self) -> float:
+        """The share of the pixels that pile up at the brightest value."""
+        return 0.0 if self.fit is None else _pile(self._values)
+
+    @property
+    def clipped(self) -> float:
+        return self.clipped_low + self.clipped_high
+
+    @cached_property
+    def hot_pixels(self) -> int:
+        """How many of the sampled pixels are hot."""
+        if self.fit is None:
+            return 0
+        return int(hot_pixels.repair(self.planes[:, None], self._without_maps)[1].sum())
+
+    @property
+    def misfit(self) -> float:
+        """The share by which the model typically misses the measured variance."""
+        if self.fit is None or not self.fitted.any():
+            return 0.0
+        expected = variance_at(self.model, self.levels) / self.fit.blocks.unit**2
+        return self.fit.whole.where(self.fitted).misfit(expected[self.fitted])
+
+    @cached_property
     def warnings(self) -> tuple[str, ...]:
-        return ()
+        """Plain sentences on what could make the model, or the data, less than sound."""
+        if self.fit is None:
+            return ("No noise was found, so denoising leaves this channel as it is.",)
+        return (*self._about_pixels(), *self._about_model(self.fit))
+
+    def _about_pixels(self) -> list[str]:
+        said = []
+        if self.clipped_high >= 0.001:
+            said.append(
+                f"{self.clipped_high:.1%} of the pixels are saturated, clipped at "
+                f"{self._values.max():g}. Their true brightness is lost."
+            )
+        if self.clipped_low >= 0.01:
+            said.append(
+                f"{self.clipped_low:.1%} of the pixels are clipped or padded at "
+                f"{self._values.min():g}. If the black level cut them off, dim parts read too high."
+            )
+        if self.hot_pixels:
+            count = self.hot_pixels
+            said.append(
+                f"{count} of {self.sampled:,} sampled pixels {'is' if count == 1 else 'are'} hot. "
+                "Hot-pixel repair removes them."
+            )
+        return said
+
+    def _about_model(self, fit: Fit) -> list[str]:
+        said, strongest = [], max(map(abs, self.model.correlation), default=0)
+        if strongest >= _NOTABLE_CORRELATION:
+            said.append(
+                f"The noise is correlated between neighbours (up to {strongest:.2f}), as after "
+                "demosaicing, resampling or fast scanning. The model allows for it."
+            )
+        has_maps = self._without_maps is not self.model
+        if self.misfit > _POOR_FIT and not has_maps:
+            said.append(
+                f"The fit is poor: the model misses the measured variance by about "
+                f"{self.misfit:.0%}. Try another model, or the raw data if this was processed."
+            )
+        elif fit.measured.unevenness(fit.blocks) > _UNEVEN and not has_maps:
+            said.append(
+                "Equally bright parts differ in noise or in fine texture. If it is noise, "
+                "the uneven Gaussian model follows it."
+            )
+        if isinstance(self.model, PoissonGaussian) and not fit.is_sloped:
+            said.append("The noise hardly grows with brightness, so the gain is a guess.")
+        if fit.blocks.pixels.size < _FEW_PIXELS:
+            said.append(
+                f"Only {fit.blocks.pixels.size} pixels were usable, so the estimate is rough."
+            )
+        return said
 
     def to_dict(self) -> dict[str, Any]:
-        return {"model": self.model.to_dict(), "summary": self.summary}
+        """The findings as JSON can hold them."""
+        return {
+            "model": self.model.to_dict(),
+            "summary": self.summary,
+            "warnings": list(self.warnings),
+            "sampled_pixels": self.sampled,
+            "clipped_low": self.clipped_low,
+            "clipped_high": self.clipped_high,
+            "hot_pixels": self.hot_pixels,
+            "misfit": self.misfit,
+            "levels": self.levels.tolist(),
+            "variances": self.variances.tolist(),
+        }
+
+    @cached_property
+    def _values(self) -> np.ndarray:
+        return self.planes[np.isfinite(self.planes)]
+
+    @cached_property
+    def _without_maps(self) -> NoiseModel:
+        return self.model.map_arrays(maps.typical)
+
+
+def variance_at(model: NoiseModel, means: np.ndarray) -> np.ndarray:
+    """The variance of a typical pixel where the noisy image has these means."""
+    if isinstance(model, Rician):
+        return model.sigma**2 * variance_at_mean(means / model.sigma)
+    return model.map_arrays(maps.typical).variance(means)
+
+
+def _pile(values: np.ndarray) -> float:
+    """The share at the largest value, if far more lie there than at the next."""
+    at_top = values == values.max()
+    rest = values[~at_top]
+    piled = at_top.sum() > 2 * max(np.count_nonzero(rest == rest.max(initial=-np.inf)), 1)
+    return float(at_top.mean()) if piled else 0.0

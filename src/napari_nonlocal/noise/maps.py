@@ -88,15 +88,19 @@ def decode(name: str, saved: dict[str, Any]) -> np.ndarray:
         raise damaged from None
 
 
-def local_mean(values: np.ndarray, radius: int) -> np.ndarray:
-    """The mean over a square in the last two axes, mirrored at the border."""
+def over_squares(values: np.ndarray, radius: int, combine: np.ufunc) -> np.ndarray:
+    """Combine the values in a square around each one, in the last two axes, mirrored at borders."""
     for axis in range(max(values.ndim - 2, 0), values.ndim):
         widths = [(radius, radius) if other == axis else (0, 0) for other in range(values.ndim)]
         padded = np.moveaxis(np.pad(values, widths, mode="symmetric"), axis, 0)
         length = values.shape[axis]
         total = padded[:length].copy(order="K")
         for start in range(1, 2 * radius + 1):
-            total += padded[start : start + length]
-        total /= 2 * radius + 1
+            combine(total, padded[start : start + length], out=total)
         values = np.moveaxis(total, 0, axis)
     return values
+
+
+def local_mean(values: np.ndarray, radius: int) -> np.ndarray:
+    """The mean over a square in the last two axes."""
+    return over_squares(values, radius, np.add) / (2 * radius + 1) ** min(values.ndim, 2)

@@ -1,8 +1,8 @@
 """Shot noise and read noise, as cameras and photomultipliers have them."""
 
 import math
-from dataclasses import MISSING, dataclass
-from typing import TYPE_CHECKING, ClassVar, Literal
+from dataclasses import MISSING, dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,8 @@ from napari_nonlocal.noise.base import NoiseModel
 from napari_nonlocal.noise.domain import Domain
 
 _MOST_PHOTONS = 1e12
+#: Noise does not reach this many photons below the transform's zero, whatever the read noise.
+_OUT_OF_REACH = 6.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,6 +31,9 @@ class PoissonGaussian(NoiseModel):
         The mean count in the dark.
     read_noise
         The standard deviation in the dark, in counts: the root of a variance map.
+    inverse_correction
+        Pairs of a stabilised value and the photons that `restore` adds there. An estimate measures
+        them, so that means are kept where the noise is not quite of this kind.
     correlation, correlation_tail
         See `NoiseModel`.
 
@@ -54,12 +59,14 @@ class PoissonGaussian(NoiseModel):
     read_noise: maps.Value = setting(
         0.0, "float", "Read noise", "The standard deviation in the dark, in counts."
     )
+    inverse_correction: tuple[tuple[float, float], ...] = field(default=(), kw_only=True)
     if TYPE_CHECKING:
         _read_limit: float = 0.0
         _read_variance: float = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        object.__setattr__(self, "inverse_correction", _checked_pairs(self.inverse_correction))
         # Fixed before maps are cut into blocks, so that all blocks share one transform.
         variances = (self.read_noise / self.gain) ** 2
         limit = 1.5 * maps.typical(variances)
@@ -79,7 +86,7 @@ class PoissonGaussian(NoiseModel):
         Pixels that a read-noise map marks as noisy first borrow from their neighbours in the last
         two axes, so that one transform suits all and equal light gives equal values.
         """
-        return self._stabilized(self._real(image))
+        return anscombe.root(self._shifted(self._real(image)))
 
     def restore(
         self, stabilized: ArrayLike, inverse: Literal["exact", "asymptotic"] = "exact"
@@ -97,19 +104,27 @@ class PoissonGaussian(NoiseModel):
         return (values**2 / 4 - 1 / 8 - self._read_variance) * self.gain + self.offset
 
     def domain(self, block: np.ndarray, averaging: bool) -> Domain:
+        shift = anscombe.POISSON_SHIFT + self._read_variance
+        padding = _padding(block, self.offset - shift * self.gain, _OUT_OF_REACH * self.gain)
+        original = None if padding is None else block.copy()
+
         def restore(filtered: np.ndarray, box: tuple[slice, ...]) -> np.ndarray:
             there = self.map_arrays(lambda values: np.broadcast_to(values, block.shape)[box])
-            return there._restored(filtered)
+            restored = there._restored(filtered)
+            if padding is not None and original is not None:
+                np.copyto(restored, original[box], where=padding[box])
+            return restored
 
-        return Domain(self._stabilized(block), restore)
+        return Domain(anscombe.root(self._shifted(block)), restore)
 
-    def _stabilized(self, counts: np.ndarray) -> np.ndarray:
+    def _shifted(self, counts: np.ndarray) -> np.ndarray:
+        """Overwrite `counts` with what the transform takes the root of."""
         counts -= self.offset
         counts /= self.gain
         if np.ndim(self.read_noise):
             self._calm_noisy_pixels(counts)
         counts += anscombe.POISSON_SHIFT + self._read_variance
-        return anscombe.root(counts)
+        return counts
 
     def _calm_noisy_pixels(self, photons: np.ndarray) -> None:
         """Draw each pixel toward its neighbours until its read noise is within the limit."""
@@ -124,7 +139,10 @@ class PoissonGaussian(NoiseModel):
             np.copyto(photons, around + kept * (photons - around), where=present)
 
     def _restored(self, stabilized: np.ndarray) -> np.ndarray:
-        photons = anscombe.square(stabilized, anscombe.poisson_table(self._read_variance))
+        table = anscombe.poisson_table(self._read_variance)
+        if self.inverse_correction:
+            table = anscombe.added(table, *np.transpose(self.inverse_correction))
+        photons = anscombe.square(stabilized, table)
         photons -= anscombe.POISSON_SHIFT + self._read_variance
         # Read noise leaves dark means on both sides of zero; cutting there would raise them.
         photons = np.maximum(photons, -3 * self._read_variance**0.5)
@@ -146,3 +164,29 @@ class PoissonGaussian(NoiseModel):
             return f"Poisson-Gaussian, gain {gain}, variance zero at {offset}"
         read_noise = maps.in_words(self.read_noise)
         return f"Poisson-Gaussian, gain {gain}, offset {offset}, read noise {read_noise}"
+
+
+def _padding(counts: np.ndarray, zero: maps.Value, margin: maps.Value) -> np.ndarray | None:
+    """Where the camera cannot have made `counts`. The transform would raise them to the offset.
+
+    These pixels lie far below the transform's `zero`, or in a 3×3 square that is all below it.
+    """
+    below = counts < zero
+    if not below.any():
+        return None
+    squares = maps.over_squares(maps.over_squares(below, 1, np.logical_and), 1, np.logical_or)
+    padding = squares | (counts < zero - margin)
+    return padding if padding.any() else None
+
+
+def _checked_pairs(pairs: Any) -> tuple[tuple[float, float], ...]:
+    try:
+        table = np.array(pairs, dtype=np.float64).reshape(len(pairs), 2)
+    except (TypeError, ValueError):
+        table = np.full((1, 2), np.nan)
+    if not (np.isfinite(table).all() and (np.diff(table[:, 0]) > 0).all()):
+        raise ValueError(
+            f"inverse_correction={pairs!r} must be pairs of finite numbers whose first ones rise; "
+            "leave it out unless it comes from an estimate."
+        )
+    return tuple((value, photons) for value, photons in table.tolist())

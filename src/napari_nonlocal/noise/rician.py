@@ -42,7 +42,7 @@ class Rician(NoiseModel):
 
     def variance(self, level: ArrayLike) -> np.ndarray:
         signal = np.abs(self._real(level)) / self.sigma
-        return self.sigma**2 * np.interp(signal, _SIGNALS, moments()[1], right=1.0)
+        return self.sigma**2 * np.interp(signal, _SIGNALS, _moments()[1], right=1.0)
 
     def stabilize(self, image: ArrayLike) -> np.ndarray:
         values = self._real(image)
@@ -57,7 +57,7 @@ class Rician(NoiseModel):
         """The signal whose mean magnitude is `image`, for data that was averaged or smoothed."""
         values = self._real(image)
         self.check_image(values)
-        return self.sigma * _signal(values / self.sigma, moments()[0])
+        return self.sigma * _signal(values / self.sigma, _moments()[0])
 
     def check_image(self, sample: np.ndarray) -> None:
         negative = sample[(sample < 0) & np.isfinite(sample)]
@@ -99,7 +99,7 @@ def _chances() -> np.ndarray:
 
 
 @functools.cache
-def moments() -> tuple[np.ndarray, np.ndarray]:
+def _moments() -> tuple[np.ndarray, np.ndarray]:
     """The mean and the variance of the magnitude, from no signal up, where σ is one."""
     means = _chances() @ _MAGNITUDES
     return means, _chances() @ _MAGNITUDES**2 - means**2
@@ -108,13 +108,18 @@ def moments() -> tuple[np.ndarray, np.ndarray]:
 @functools.cache
 def _stretch() -> np.ndarray:
     """What stabilising adds to each of `_MAGNITUDES`: it widens the narrow noise in the dark."""
-    extra_slope = np.interp(_MAGNITUDES, *moments()) ** -0.5 - 1
+    extra_slope = variance_at_mean(_MAGNITUDES) ** -0.5 - 1
     return (np.cumsum(extra_slope) - extra_slope[0]) * _MAGNITUDES[1]
 
 
 @functools.cache
 def _stabilized_means() -> np.ndarray:
     return _chances() @ _stabilized(_MAGNITUDES)
+
+
+def variance_at_mean(mean: np.ndarray) -> np.ndarray:
+    """The variance of magnitudes that have this mean, where σ is one."""
+    return np.interp(mean, *_moments(), right=1.0)
 
 
 def _stabilized(magnitude: np.ndarray) -> np.ndarray:

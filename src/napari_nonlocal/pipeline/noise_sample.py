@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_nonlocal.noise.depth import PLANES
 from napari_nonlocal.pipeline.axes import SPATIAL, Box, Index, Layout
 
 ENOUGH_PIXELS = 2**18
@@ -14,7 +15,6 @@ ENOUGH_PIXELS = 2**18
 _SMALL_CHANNEL = 3 * 2**19
 _MOST_WINDOWS_READ = 48
 _MOST_WINDOWS_TRIED = 1024
-_DEPTH = 4
 # Steps of a Kronecker sequence, which covers a cube evenly however early it is cut off.
 _STEPS = 1.2207440846057596 ** -np.arange(1.0, 4.0)
 
@@ -39,17 +39,22 @@ def sample_windows(
     windows, found = [], 0
     for at, box in _places(layout, 64 if small else 128):
         index = layout.index({**at, **channel}, box)
-        inside = None if mask is None else layout.to_block(_read_mask(mask, index, image.shape))[0]
-        if inside is not None and not inside.any():
+        if mask is not None and not _read_mask(mask, index, image.shape).any():
             continue
-        window = layout.to_block(image[index])[0].astype(np.float64, order="C")
-        if inside is not None:
-            window[~inside] = np.nan
+        window = read_window(image, layout, index, mask)
         windows.append(window)
         found += _varying_pixels(window[0])
         if found >= 0.95 * ENOUGH_PIXELS or (not small and len(windows) >= _MOST_WINDOWS_READ):
             break
     return np.stack(windows) if windows else np.full((1, 1, 1, 1), np.nan)
+
+
+def read_window(image: Any, layout: Layout, index: Index, mask: Any) -> np.ndarray:
+    """One frame of `image[index]` as (Z, Y, X) float64, with NaN outside the mask."""
+    window = layout.to_block(image[index])[0].astype(np.float64, order="C")
+    if mask is not None:
+        window[~layout.to_block(_read_mask(mask, index, image.shape))[0]] = np.nan
+    return window
 
 
 def _varying_pixels(plane: np.ndarray) -> int:
@@ -73,12 +78,12 @@ def _places(layout: Layout, side: int) -> Iterator[Place]:
     rows = _window_length(height, side)
     columns = _window_length(width, max(side, side * side // rows))
     letters = sorted(layout.plane_axes)
-    planes = [*map(layout.length, letters), max(depth - _DEPTH, 0) + 1]
+    planes = [*map(layout.length, letters), max(depth - PLANES, 0) + 1]
     for plane, row, column in _spread((math.prod(planes), height // rows, width // columns)):
         *position, z = map(int, np.unravel_index(plane, planes))
         at = dict(zip(letters, position, strict=True))
         starts = (at.get("T", 0), z, row * rows, column * columns)
-        lengths = (1, min(depth, _DEPTH), rows, columns)
+        lengths = (1, min(depth, PLANES), rows, columns)
         yield at, tuple(slice(a, a + n) for a, n in zip(starts, lengths, strict=True))
 
 

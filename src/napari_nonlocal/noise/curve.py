@@ -1,0 +1,147 @@
+"""The noise's variance as a function of the mean, and the line through it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_nonlocal.noise.blocks import Blocks, matrix, row_means, transform
+from napari_nonlocal.noise.measurement import Measurement, bin_means, merge_close
+
+#: No detector follows a line more closely, so no bin is trusted further.
+_MODEL_ERROR = 0.015
+_CLIPPED_SHARE = 0.015
+
+
+@dataclass(frozen=True)
+class Line:
+    """Variance = `variance` + `slope` × (mean − `level`), with the slope's standard error."""
+
+    level: float
+    variance: float
+    slope: float = 0.0
+    slope_error: float = np.inf
+
+    def at(self, level: float) -> float:
+        return self.variance + self.slope * (level - self.level)
+
+
+@dataclass(frozen=True)
+class Curve:
+    """For each bin of blocks: its mean, its variance, that one's relative error, and its size.
+
+    `low` and `high` are the shares of its pixels at the image's darkest and brightest value.
+    """
+
+    levels: np.ndarray
+    variances: np.ndarray
+    errors: np.ndarray
+    counts: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    @classmethod
+    def of(cls, blocks: Blocks, measured: Measurement) -> "Curve":
+        weights, spectrum = measured.weights, measured.spectrum
+        # A line through bins whose means differ by noise alone would show its skew, not the gain.
+        wander = np.sqrt(measured.usual * spectrum.power[0] / blocks.pixels.shape[1])
+        bins = merge_close(measured.bins, blocks.means, 3 * wander)
+        levels, fine, coarse = (
+            bin_means(bins, values, weights)
+            for values in (blocks.means, measured.variances, measured.coarse)
+        )
+        fine = np.maximum(fine, 1e-9 * np.median(fine) + 1e-30)
+        texture = np.maximum(coarse / fine - 1, 0)
+        # What leaks in from texture is taken off, but is too unsure to leave the bin its weight.
+        leaked = spectrum.leak * texture
+        totals = np.bincount(bins, weights)
+        effective = np.minimum(totals**2 / np.bincount(bins, weights**2), 4 * totals)
+        doubt = leaked / 2 + 0.002 * texture
+        errors = np.sqrt(2 / spectrum.freedom / effective + _MODEL_ERROR**2 + doubt**2)
+        counts = np.bincount(bins)
+        low, high = (
+            np.bincount(bins, row_means(blocks.pixels == one)) / counts for one in blocks.extremes
+        )
+        return cls(levels, fine / (1 + np.minimum(leaked, 1)), errors, counts, low, high)
+
+    def where(self, kept: np.ndarray) -> "Curve":
+        return Curve(*(values[kept] for values in vars(self).values()))
+
+    def unclipped(self) -> "Curve":
+        """Leave out the bins whose noise is cut off, as far as enough remain.
+
+        Zeros in a photon count are not cut off. They stay if they lie on the others' line.
+        """
+        unsaturated = self._most(self.high < _CLIPPED_SHARE)
+        clear = unsaturated._most(unsaturated.low < _CLIPPED_SHARE)
+        if len(clear.levels) == len(unsaturated.levels):
+            return clear
+        alone, together = clear.line(), unsaturated.line()
+        tolerance = max(3 * alone.slope_error, 0.02 * together.slope)
+        return unsaturated if abs(alone.slope - together.slope) < tolerance else clear
+
+    def _most(self, kept: np.ndarray) -> "Curve":
+        sound = self.errors[kept] < 0.15
+        return self.where(kept) if sound.sum() >= 3 else self
+
+    def at(self, level: float) -> float:
+        return float(np.interp(level, self.levels, self.variances))
+
+    def constant(self) -> float:
+        """The one variance that fits best."""
+        return self.scale_of(np.ones_like(self.levels))
+
+    def scale_of(self, shape: np.ndarray) -> float:
+        """The factor on `shape` that fits best."""
+        ratios = self.variances / shape
+        order = np.argsort(ratios)
+        gathered = np.cumsum(self.errors[order] ** -2)
+        scale = ratios[order][np.searchsorted(gathered, gathered[-1] / 2)]
+        for _ in range(4):
+            scale = np.average(ratios, weights=self._trust(ratios / scale - 1))
+        return float(scale)
+
+    def line(self) -> Line:
+        """Fit a line, minding relative errors and giving way to no stray bin."""
+        if len(self.levels) < 2:
+            return Line(float(self.levels[0]), float(self.variances[0]))
+        expected, misfit = self.variances, np.zeros_like(self.levels)
+        for _ in range(8):
+            weights = self._trust(misfit) / expected**2
+            level, variance = (
+                np.average(v, weights=weights) for v in (self.levels, self.variances)
+            )
+            away = self.levels - level
+            leverage = weights @ away**2
+            slope = weights @ (away * self.variances) / leverage
+            fitted = variance + slope * away
+            # Differences of less than about half a photon do not matter to the transform.
+            expected = np.maximum(fitted, self.variances / 2) + slope**2 / 2 * (slope > 0)
+            misfit = (self.variances - fitted) / expected
+        scatter = self._trust(misfit) @ misfit**2 / max(len(misfit) - 2, 1)
+        return Line(level, variance, slope, np.sqrt(max(scatter, 1) / leverage))
+
+    def _trust(self, misfit: np.ndarray) -> np.ndarray:
+        return 1 / (self.errors**2 + (misfit / 3) ** 2)
+
+    def misfit(self, expected: np.ndarray) -> float:
+        """By what share a typical block's variance misses `expected`, beyond its own error."""
+        missed = np.abs(np.log(self.variances / np.maximum(expected, 1e-3 * self.variances)))
+        return float(np.average(np.maximum(missed - 2 * self.errors, 0), weights=self.counts))
+
+
+def skew_slope(blocks: Blocks, measured: Measurement) -> tuple[float, float]:
+    """The slope, and its error, that the skew of the noise implies.
+
+    A flat field has no range of means to fit, but shot noise still makes its brighter pixels
+    deviate more: the third moment is the gain times the variance.
+    """
+    fine_basis = matrix(blocks.shape)[measured.spectrum.band]
+    deviations = blocks.pixels - blocks.means[:, None]
+    fine = transform(deviations, blocks.shape)[:, measured.spectrum.band] @ fine_basis
+    size = deviations.shape[1]
+    response = float(((np.eye(size) - 1 / size) * (fine_basis.T @ fine_basis) ** 2).sum())
+    moments = np.einsum("ij,ij,ij->i", deviations, fine, fine).astype(np.float64) / response
+    weights = measured.weights / measured.weights.sum()
+    moment, variance = weights @ moments, weights @ measured.variances
+    scatter = max(weights @ (moments - moment) ** 2, 6 * variance**3 / size)
+    return moment / variance, np.sqrt(scatter * (weights @ weights)) / variance

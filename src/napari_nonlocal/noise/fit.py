@@ -1,0 +1,153 @@
+"""The values of each noise model, from the measured curve of variance against mean."""
+
+import numpy as np
+
+from napari_nonlocal.noise import Gaussian, PoissonGaussian, Rician, Speckle, anscombe
+from napari_nonlocal.noise.blocks import Blocks, row_means, transform
+from napari_nonlocal.noise.curve import Curve, Line, skew_slope
+from napari_nonlocal.noise.measurement import Measurement, bin_by, bin_means, merge_close
+from napari_nonlocal.noise.rician import variance_at_mean
+
+#: Standard errors by which a slope must exceed zero.
+_SIGNIFICANT = 4.0
+
+
+class Fit:
+    """The curve of some blocks, without its clipped parts, and the line through it."""
+
+    def __init__(self, blocks: Blocks, measured: Measurement) -> None:
+        self.blocks, self.measured = blocks, measured
+        self.whole = Curve.of(blocks, measured)
+        self.curve = self.whole.unclipped()
+        self.line = self._best_line()
+        self.counts_photons = self._counts_photons()
+
+    def _best_line(self) -> Line:
+        blocks, measured = self.blocks, self.measured
+        line = self.curve.line()
+        is_flat_field = np.std(blocks.means) < np.sqrt(
+            line.variance * measured.spectrum.power[0] / 2
+        )
+        if is_flat_field and line.slope < 2 * _SIGNIFICANT * line.slope_error:
+            slope, error = skew_slope(blocks, measured)
+            if error < line.slope_error:
+                level = np.average(blocks.means, weights=measured.weights)
+                return Line(level, self.curve.at(level), slope, error)
+        return line
+
+    def _counts_photons(self) -> bool:
+        """Whether the values step by whole photons from a darkest one that means none."""
+        step, darkest = self.blocks.step, self.blocks.extremes[0]
+        light = self.whole.levels - darkest
+        if self.whole.low.max() < 0.01 or light.min() <= 0:
+            return False
+        exact = step * light
+        return abs(self.whole.scale_of(exact) - 1) < 0.08 and self.whole.misfit(exact) < 0.03
+
+    @property
+    def is_sloped(self) -> bool:
+        """Whether the variance rises beyond doubt, and by enough to matter."""
+        line, curve = self.line, self.curve
+        sound = curve.levels[curve.errors <= 3 * np.median(curve.errors)]
+        reach = max(np.ptp(sound), 4 * np.sqrt(line.variance))
+        least = max(_SIGNIFICANT * line.slope_error, 0.2 * line.variance / reach)
+        return bool(self.counts_photons or line.slope > least)
+
+    @property
+    def is_rounding(self) -> bool:
+        """Whether the noise is no more than what storing a clean image adds."""
+        sigma = np.sqrt(self.curve.constant())
+        if sigma < 1e-6 + 1e-7 * abs(self.blocks.origin) / self.blocks.unit:
+            return True
+        return bool(sigma < 0.33 * self.blocks.step and not self.is_sloped)
+
+    @property
+    def _levels(self) -> np.ndarray:
+        """The curve's levels above the image's own zero."""
+        return self.curve.levels + self.blocks.origin / self.blocks.unit
+
+    def gaussian(self) -> Gaussian:
+        """Of noise that depends on the signal, this is the root mean square over the image."""
+        mean = np.average(self.whole.levels, weights=self.whole.counts)
+        variance = self.line.at(mean) if self.is_sloped else 0
+        return Gaussian(
+            np.sqrt(variance if variance > 0 else self.curve.constant()) * self.blocks.unit
+        )
+
+    def speckle(self) -> Speckle:
+        lit = self._levels > 0
+        if not lit.any():
+            raise ValueError(
+                "The image is nowhere above zero, but speckle grows from zero with the signal; "
+                "pass the raw intensities, or use Gaussian noise."
+            )
+        return Speckle(
+            np.sqrt(self.curve.where(lit).scale_of(self._levels[lit]) * self.blocks.unit)
+        )
+
+    def rician(self) -> Rician:
+        """Dark magnitudes vary less than σ, by an amount that itself depends on σ."""
+        variance = self.curve.constant()
+        for _ in range(20):
+            variance = self.curve.scale_of(variance_at_mean(self._levels / np.sqrt(variance)))
+        return Rician(np.sqrt(variance) * self.blocks.unit)
+
+    def poisson_gaussian(self, black_blocks: int) -> PoissonGaussian:
+        """`black_blocks` were left out of the measurement for holding the darkest value alone."""
+        blocks, line = self.blocks, self.line
+        if self.counts_photons:
+            gain, zero, correction = blocks.step, blocks.extremes[0], []
+        else:
+            gain = self._gain()
+            # The darkest parts keep some noise even if the line passes below them.
+            darkest = (self.whole.levels - self.whole.variances / gain / 2)[self.whole.errors < 0.3]
+            zero = darkest.min(initial=line.level - line.variance / gain)
+            correction = self._inverse_correction(gain, zero, black_blocks)
+        return PoissonGaussian(
+            gain * blocks.unit,
+            zero * blocks.unit + blocks.origin,
+            inverse_correction=tuple(correction),
+        )
+
+    def _gain(self) -> float:
+        """The slope; where that is unsure, the one of a camera without offset, if it could be."""
+        line = self.line
+        level = line.level + self.blocks.origin / self.blocks.unit
+        if line.slope < _SIGNIFICANT * line.slope_error and level > 0:
+            plain = line.variance / level
+            if abs(plain - line.slope) < 2 * line.slope_error:
+                return float(plain)
+        return float(max(line.slope, 1e-3 * np.sqrt(line.variance)))
+
+    def _inverse_correction(
+        self, gain: float, zero: float, black_blocks: int
+    ) -> list[tuple[float, float]]:
+        """Measure the gap that `anscombe` describes, less that of pure shot noise.
+
+        Photomultiplier pulses, read noise and clipping all change it at a few photons.
+        """
+        blocks, spectrum = self.blocks, self.measured.spectrum
+        dim = blocks.means < zero + 100 * gain
+        if dim.sum() < 8:
+            return []
+        shifted = (blocks.pixels[dim] - np.float32(zero)) / np.float32(
+            gain
+        ) + anscombe.POISSON_SHIFT
+        cut_off = row_means(np.minimum(shifted, 0))
+        stabilized = anscombe.root(shifted)
+        means = row_means(stabilized).astype(np.float64)
+        variances = spectrum.variances(transform(stabilized, blocks.shape) ** 2)[0]
+        table = anscombe.poisson_table(0.0)
+        surplus = cut_off + variances / 4 - np.interp(means, *table)
+        bins = merge_close(bin_by(means), means, 0.15 * np.maximum(means, 2))
+        weights = self.measured.weights[dim]
+        values, totals = bin_means(bins, means, weights), np.bincount(bins, weights)
+        # A bin of few blocks is drawn toward no correction.
+        photons = bin_means(bins, surplus, weights) * totals / (totals + 4)
+        pairs = [*zip(values, photons, strict=True), (2 * values[-1] + 2, 0.0)]
+        if black_blocks >= 4:
+            black = (blocks.extremes[0] - zero) / gain + anscombe.POISSON_SHIFT
+            value = 2 * np.sqrt(max(black, 0))
+            pairs.insert(0, (value, min(black, 0) - np.interp(value, *table)))
+        rounded = {round(float(value), 4): round(float(added), 4) for value, added in pairs[::-1]}
+        return sorted(rounded.items())
