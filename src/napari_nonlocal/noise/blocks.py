@@ -50,7 +50,7 @@ class Blocks:
             shape = (min(side, planes.shape[1]), min(side, planes.shape[2]))
             if 1 in shape:
                 shape = (min(2 * side, planes.shape[1]), min(2 * side, planes.shape[2]))
-            present = cut(finite, shape).all(axis=-1)
+            present = np.asarray(cut(finite, shape).all(axis=-1))
             size = shape[0] * shape[1]
             if present.sum() >= min(_ENOUGH_BLOCKS, max(finite.sum() / size / 4, 1)):
                 break

@@ -124,9 +124,9 @@ class Curve:
         return 1 / (self.errors**2 + (misfit / 3) ** 2)
 
     def misfit(self, expected: np.ndarray) -> float:
-        """By what share a typical block's variance misses `expected`, beyond its own error."""
+        """By what share a well measured variance misses `expected`, beyond its own error."""
         missed = np.abs(np.log(self.variances / np.maximum(expected, 1e-3 * self.variances)))
-        return float(np.average(np.maximum(missed - 2 * self.errors, 0), weights=self.counts))
+        return float(np.average(np.maximum(missed - 2 * self.errors, 0), weights=self.errors**-2))
 
 
 def skew_slope(blocks: Blocks, measured: Measurement) -> tuple[float, float]:

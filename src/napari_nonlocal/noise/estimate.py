@@ -1,5 +1,6 @@
 """Blind estimation of a noise model."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -17,9 +18,13 @@ from napari_nonlocal.noise.spectrum import Spectrum
 _STUCK = 0.2
 
 
-def examine(windows: np.ndarray, name: str) -> NoiseFindings:
-    """Fit the named model to (N, Z, Y, X) windows, in which missing pixels are NaN."""
-    noiseless = MODELS.get(name, Gaussian)(NO_NOISE)
+def examine(windows: np.ndarray, name: str, axes: str = "ZYX") -> NoiseFindings:
+    """Fit the named model to (N, Z, Y, X) windows, in which missing pixels are NaN.
+
+    `axes` gives the image's own letters for the last three.
+    """
+    kind: Callable[..., NoiseModel] = MODELS.get(name, Gaussian)
+    noiseless = kind(NO_NOISE)
     noiseless.check_image(windows)
     planes = windows[:, 0]
     everything = Blocks.of(planes)
@@ -35,9 +40,9 @@ def examine(windows: np.ndarray, name: str) -> NoiseFindings:
         model = fit.poisson_gaussian(int(black.sum()))
     else:
         model = {"rician": fit.rician, "speckle": fit.speckle}.get(name, fit.gaussian)()
-    lags = list(fit.measured.spectrum.lags)
-    if along_z := depth_correlation(windows, blocks, fit.measured):
-        lags.insert(0, along_z)
+    measured = (depth_correlation(windows, blocks, fit.measured), *fit.measured.spectrum.lags)
+    by_letter = dict(zip(axes, measured, strict=True))
+    lags = [by_letter.get(letter, ()) for letter in ("ZYX" if by_letter.get("Z") else "YX")]
     correlation = tuple(one[0] if one else 0.0 for one in lags)
     model = replace(model, correlation=correlation, correlation_tail=tuple(one[1:] for one in lags))
     return NoiseFindings(model, planes, fit)

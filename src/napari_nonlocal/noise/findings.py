@@ -33,6 +33,19 @@ class NoiseFindings:
         return self.model.describe()
 
     @property
+    def details(self) -> str:
+        """What the summary leaves out, in a line or two."""
+        said = f"Sampled {self.sampled:,} pixels; {self.clipped:.1%} are clipped."
+        if self.fit is None:
+            return said
+        middle = np.median(self._values)
+        said += f" At the median level, {maps.in_words(middle)}, σ is "
+        said += f"{maps.in_words(np.sqrt(variance_at(self.model, middle)).item())}."
+        if isinstance(self.model, PoissonGaussian) and not np.any(self.model.read_noise):
+            said += " One image cannot tell the offset from the read noise."
+        return said
+
+    @property
     def levels(self) -> np.ndarray:
         """The means, in the image's units, at which the variance was measured."""
         if self.fit is None:
@@ -175,5 +188,5 @@ def _pile(values: np.ndarray) -> float:
     """The share at the largest value, if far more lie there than at the next."""
     at_top = values == values.max()
     rest = values[~at_top]
-    piled = at_top.sum() > 2 * max(np.count_nonzero(rest == rest.max(initial=-np.inf)), 1)
+    piled = at_top.sum() > 2 * max(int((rest == rest.max(initial=-np.inf)).sum()), 1)
     return float(at_top.mean()) if piled else 0.0

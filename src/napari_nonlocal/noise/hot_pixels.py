@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from napari_nonlocal.noise.base import NoiseModel
+from napari_nonlocal.noise import NoiseModel, PoissonGaussian
 
 #: How far along Y and X the verdict on a pixel depends on others.
 REACH = 2
@@ -54,4 +54,7 @@ def repair(block: np.ndarray, model: NoiseModel) -> tuple[np.ndarray, np.ndarray
 
 def _stands_out(values: np.ndarray, others: np.ndarray, model: NoiseModel) -> np.ndarray:
     """The variance midway makes this the difference after stabilising, also at a few photons."""
-    return values - others > _SIGMAS * np.sqrt(model.variance((values + others) / 2))
+    variance = model.variance((values + others) / 2)
+    if isinstance(model, PoissonGaussian):  # In the dark, a single photon is no outlier.
+        variance += model.gain**2
+    return values - others > _SIGMAS * np.sqrt(variance)

@@ -30,7 +30,7 @@ def sigma_map(planes: np.ndarray, even: NoiseModel, usual: float) -> np.ndarray:
     squares = ((up + down + left + right) / 4 - padded[..., 1:-1, 1:-1]) ** 2 / _residual_variance(
         even
     )
-    # Under noise alone the slope is independent of the residual, so judging by it adds no bias.
+    # In noise the slope is independent of the residual, so judging by it adds no bias.
     slopes = ((up - down) ** 2 + (left - right) ** 2) / 4
     known = np.isfinite(squares) & (squares + slopes > 0)
     squares, slopes = np.where(known, squares, 0), np.where(known, slopes, 0)

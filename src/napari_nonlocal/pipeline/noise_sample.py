@@ -10,7 +10,7 @@ import numpy as np
 from napari_nonlocal.noise.depth import PLANES
 from napari_nonlocal.pipeline.axes import SPATIAL, Box, Index, Layout
 
-ENOUGH_PIXELS = 2**18
+_ENOUGH_PIXELS = 2**18
 #: A channel up to this size is read in one piece, and sampled more finely.
 _SMALL_CHANNEL = 3 * 2**19
 _MOST_WINDOWS_READ = 48
@@ -37,14 +37,14 @@ def sample_windows(
         mask = None if mask is None else _read_mask(mask, own, layout.shape)
         image, channel = np.asarray(image[own]), {}
     windows, found = [], 0
-    for at, box in _places(layout, 64 if small else 128):
+    for at, box in _places(layout, small):
         index = layout.index({**at, **channel}, box)
         if mask is not None and not _read_mask(mask, index, image.shape).any():
             continue
         window = read_window(image, layout, index, mask)
         windows.append(window)
         found += _varying_pixels(window[0])
-        if found >= 0.95 * ENOUGH_PIXELS or (not small and len(windows) >= _MOST_WINDOWS_READ):
+        if found >= _ENOUGH_PIXELS or (not small and len(windows) >= _MOST_WINDOWS_READ):
             break
     return np.stack(windows) if windows else np.full((1, 1, 1, 1), np.nan)
 
@@ -73,10 +73,11 @@ def _read_mask(mask: Any, index: Index, shape: tuple[int, ...]) -> np.ndarray:
     return np.broadcast_to(np.asarray(mask[own]) != 0, cut)
 
 
-def _places(layout: Layout, side: int) -> Iterator[Place]:
+def _places(layout: Layout, small: bool) -> Iterator[Place]:
+    side = 64 if small else 128
     depth, height, width = layout.volume
-    rows = _window_length(height, side)
-    columns = _window_length(width, max(side, side * side // rows))
+    rows = _window_length(height, side, small)
+    columns = _window_length(width, max(side, side * side // rows), small)
     letters = sorted(layout.plane_axes)
     planes = [*map(layout.length, letters), max(depth - PLANES, 0) + 1]
     for plane, row, column in _spread((math.prod(planes), height // rows, width // columns)):
@@ -87,9 +88,9 @@ def _places(layout: Layout, side: int) -> Iterator[Place]:
         yield at, tuple(slice(a, a + n) for a, n in zip(starts, lengths, strict=True))
 
 
-def _window_length(length: int, side: int) -> int:
+def _window_length(length: int, side: int, small: bool) -> int:
     """Short axes are divided evenly; on long ones, windows line up with the usual chunks."""
-    return side if length >= 4 * side else length // max(length // side, 1)
+    return side if length >= 4 * side and not small else length // max(length // side, 1)
 
 
 def _spread(counts: tuple[int, int, int]) -> Iterator[tuple[int, ...]]:

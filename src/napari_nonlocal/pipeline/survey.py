@@ -1,7 +1,7 @@
 """Measure the noise of each channel of an image."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -33,12 +33,12 @@ def survey_noise(
     mask = None if mask is None else Companion.fit(mask, layout, "mask").array
     if model == UNEVEN and math.prod(layout.volume[1:]) > _MAP_PIXELS:
         raise ValueError(
-            f"A plane of shape {layout.volume[1:]} is too large for the model {UNEVEN!r}, which maps "
+            f"A plane of shape {layout.volume[1:]} is too large for {UNEVEN!r}, which maps "
             f"at most {_MAP_PIXELS} pixels; crop the image, or use 'gaussian'."
         )
     survey = []
     for channel in layout.channels:
-        found = examine(sample_windows(image, layout, channel, mask), model)
+        found = examine(sample_windows(image, layout, channel, mask), model, layout.slots[1:])
         if model == UNEVEN and not found.model.is_noiseless:
             found = replace(found, model=_uneven(found.model, image, layout, channel, mask))
         survey.append(found)
@@ -80,6 +80,17 @@ def estimate_noise(
     models = tuple(found.model for found in survey_noise(image, model, axes=axes, mask=mask))
     has_channels = set(Layout.of(image.shape, axes).axes) & set(CHANNELS)
     return models if has_channels else models[0]
+
+
+def channel_names(layout: Layout, given: Sequence[str] = ()) -> list[str]:
+    """A name for each of `Layout.channels`; `given` are those along C, where they are known."""
+    colours = ("Red", "Green", "Blue") if layout.length("S") in (3, 4) else ()
+
+    def part(letter: str, index: int) -> str:
+        known, word = (given, "Channel") if letter == "C" else (colours, "Sample")
+        return known[index] if index < len(known) and known[index] else f"{word} {index}"
+
+    return [", ".join(part(*item) for item in at.items()) or "Channel 0" for at in layout.channels]
 
 
 def _uneven(

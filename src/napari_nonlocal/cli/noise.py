@@ -1,0 +1,72 @@
+"""`napari-nonlocal noise`."""
+
+import json
+import textwrap
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import click
+
+from napari_nonlocal.cli.options import axes_option
+from napari_nonlocal.io import open_series
+from napari_nonlocal.io.series import Series
+from napari_nonlocal.noise import ESTIMATES
+from napari_nonlocal.noise.findings import NoiseFindings
+from napari_nonlocal.pipeline.survey import channel_names, survey_noise
+
+
+@click.command("noise")
+@click.argument("path", metavar="INPUT", type=click.Path(path_type=Path, readable=False))
+@click.option(
+    "--noise",
+    "--model",
+    "model",
+    type=click.Choice(ESTIMATES, case_sensitive=False),
+    default="auto",
+    show_default=True,
+    help="The noise model to estimate.",
+)
+@axes_option
+@click.option("--json", "as_json", is_flag=True, help="Print JSON, with the measured points.")
+def command(path: Path, model: str, axes: str | None, as_json: bool) -> None:
+    """Measure the noise of each channel of an image.
+
+    Only samples are read, so the size of the file hardly matters.
+    """
+    every = [series.with_axes(axes) for series in open_series(path)]
+    surveys = [survey_noise(series.data, model, axes=series.axes) for series in every]
+    if as_json:
+        described = [_as_dict(*pair) for pair in zip(every, surveys, strict=True)]
+        click.echo(json.dumps({"file": str(path), "series": described}, indent=2))
+        return
+    for number, (series, survey) in enumerate(zip(every, surveys, strict=True), 1):
+        which = f", series {series.name or number}" if len(every) > 1 else ""
+        click.echo(f"{path}{which}: {' × '.join(map(str, series.data.shape))} ({series.axes})")
+        for line in _as_lines(series, survey):
+            indent = " " * (len(line) - len(line.lstrip()) + 2)
+            click.echo(textwrap.fill(line, 100, subsequent_indent=indent))
+
+
+def _named(
+    series: Series, survey: tuple[NoiseFindings, ...]
+) -> Iterator[tuple[str, NoiseFindings]]:
+    return zip(channel_names(series.layout, series.channel_names), survey, strict=True)
+
+
+def _as_lines(series: Series, survey: tuple[NoiseFindings, ...]) -> Iterator[str]:
+    yield from (f"  Note: {note}" for note in series.notes)
+    for name, found in _named(series, survey):
+        yield f"  {name}: {found.summary}" if len(survey) > 1 else f"  {found.summary}"
+        yield f"    {found.details}"
+        yield from (f"    Warning: {warning}" for warning in found.warnings)
+
+
+def _as_dict(series: Series, survey: tuple[NoiseFindings, ...]) -> dict[str, Any]:
+    return {
+        "name": series.name,
+        "shape": list(series.data.shape),
+        "axes": series.axes,
+        "notes": list(series.notes),
+        "channels": [{"name": name, **found.to_dict()} for name, found in _named(series, survey)],
+    }

@@ -1,0 +1,215 @@
+"""The `Noise model` widget."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import napari.viewer
+import numpy as np
+from magicgui.widgets import CheckBox, ComboBox, PushButton
+
+from napari_nonlocal.noise import UNEVEN
+from napari_nonlocal.noise.findings import NoiseFindings, variance_at
+from napari_nonlocal.pipeline.axes import Layout
+from napari_nonlocal.pipeline.companions import Companion
+from napari_nonlocal.pipeline.survey import channel_names, survey_noise
+from napari_nonlocal.widgets.axes_control import AxesControl
+from napari_nonlocal.widgets.controls import Fold, Form, LayerChoice, Note, Row
+from napari_nonlocal.widgets.layers import finest, give_noise, given_noise
+from napari_nonlocal.widgets.noise_convert import Models, NoiseConversions
+from napari_nonlocal.widgets.noise_edits import Edits
+from napari_nonlocal.widgets.noise_values import NoiseValues
+from napari_nonlocal.widgets.panel import Background, Panel
+from napari_nonlocal.widgets.plot import Plot
+from napari_nonlocal.widgets.tasks import sentence
+
+Survey = tuple[NoiseFindings, ...]
+
+_KINDS = [
+    ("Automatic", "auto"),
+    ("Gaussian", "gaussian"),
+    ("Gaussian, uneven", UNEVEN),
+    ("Poisson-Gaussian", "poisson-gaussian"),
+    ("Rician (MRI)", "rician"),
+    ("Speckle (ultrasound)", "speckle"),
+]
+
+
+@dataclass
+class _Subject:
+    """An image and a kind of model. Its survey is made once, by whichever thread asks first.
+
+    Models that were `given` to the layer earlier take the place of the estimated ones.
+    """
+
+    data: Any
+    layout: Layout
+    kind: str
+    given: Models | None = None
+    estimated: Survey | None = None
+
+    def survey(self, edits: list[Edits]) -> Survey:
+        if self.estimated is None:
+            self.estimated = survey_noise(self.data, self.kind, axes=self.layout.axes)
+        bases = self.given or [found.model for found in self.estimated]
+        models = [one.applied_to(base) for one, base in zip(edits, bases, strict=True)]
+        for model in models:
+            model.map_arrays(lambda values: Companion.fit(values, self.layout, "The map"))
+        return tuple(replace(f, model=m) for f, m in zip(self.estimated, models, strict=True))
+
+
+class NoiseWidget(Panel):
+    """Measure a layer's noise, correct the model, and convert layers with it."""
+
+    def __init__(self, napari_viewer: napari.viewer.Viewer) -> None:
+        super().__init__(napari_viewer)
+        #: The findings for each channel, with the user's changes; empty until they are known.
+        self.findings: Survey = ()
+        self._subject: _Subject | None = None
+        self._typed: list[Any] = []
+        self._background = Background(self)
+        self.layer = LayerChoice(self, label="Image", tooltip="The layer to measure or convert.")
+        self.axes = AxesControl(self, self.layer)
+        self.kind = ComboBox(
+            choices=_KINDS,
+            label="Model",
+            tooltip="Automatic chooses between Gaussian and Poisson-Gaussian, the noise of cameras "
+            "and photomultipliers.",
+        )
+        self._channel_names = ["Channel 0"]
+        self.channel = ComboBox(
+            choices=lambda _: [(name, at) for at, name in enumerate(self._channel_names)],
+            label="Channel",
+            tooltip="Each channel has a model of its own.",
+        )
+        self._channel_row = Form(self.channel)
+        self.summary = Note(self, tooltip="The model that is in use.")
+        self.plot = Plot(self, 170, tooltip="The noise's variance at each brightness.")
+        self.warnings = Note(self)
+        self.values = NoiseValues(self)
+        self.use = CheckBox(
+            text="Denoise with this model",
+            tooltip="Make the denoising widgets use these values for this layer.",
+        )
+        self.reset_button = PushButton(text="Reset", tooltip="Go back to the estimated values.")
+        self.conversions = NoiseConversions(self, self.layer, self.axes, self._model_source)
+        self.convert_fold = Fold("Convert", "Make new layers with this model.", self.conversions)
+        self.extend(
+            [
+                *(Form(self.layer), self.axes, Form(self.kind), self._channel_row),
+                *(self.summary, self.plot, self.warnings, self.values),
+                *(Row(self.use, self.reset_button), self.values.calibration, self.convert_fold),
+            ]
+        )
+        self.axes.updated.connect(self._on_image_changed)
+        self.kind.changed.connect(lambda: self._measure())
+        self.channel.changed.connect(self._on_channel_changed)
+        self.values.edited.connect(self._on_edited)
+        self.use.changed.connect(self._on_use_changed)
+        self.reset_button.clicked.connect(self._reset)
+        self._on_image_changed()
+
+    @property
+    def busy(self) -> bool:
+        """Whether the findings are still being worked out."""
+        return self._background.busy
+
+    def _on_image_changed(self) -> None:
+        layer = self.layer.value
+        given = None if layer is None else given_noise(layer)
+        with self.use.changed.blocked(), self.kind.changed.blocked():
+            self.use.value = given is not None
+            if given is not None:
+                self.kind.value = given[0].name if len({m.name for m in given}) == 1 else "auto"
+        self._measure(given)
+
+    def _measure(self, given: Models | None = None) -> None:
+        layer = self.layer.value
+        self._subject, self._channel_names = None, ["Channel 0"]
+        if layer is not None:
+            layout = Layout.of(finest(layer).shape, self.axes.current().letters)
+            fits = given is not None and len(given) == len(layout.channels)
+            self._subject = _Subject(
+                finest(layer), layout, self.kind.value, given if fits else None
+            )
+            self._channel_names = channel_names(layout)
+        with self.channel.changed.blocked():
+            self.channel.reset_choices()
+        self._channel_row.visible = len(self._channel_names) > 1
+        self._typed = [{} for _ in self._channel_names]
+        self._show(None)
+        if layer is not None:
+            self.summary.say("Measuring…")
+        self._on_channel_changed()
+
+    def _on_channel_changed(self) -> None:
+        self.values.set_typed(self._typed[self.channel.value])
+        self._update()
+
+    def _on_edited(self) -> None:
+        self._typed[self.channel.value] = self.values.edits().values
+        self._update()
+
+    def _reset(self) -> None:
+        for choice in self.values.map_layers.values():
+            choice.value = None
+        self._measure()
+
+    def _on_use_changed(self) -> None:
+        if self.use.value:
+            self._update()
+        elif self.layer.value is not None:
+            give_noise(self.layer.value, None)
+
+    def _survey_source(self) -> Callable[[], Survey]:
+        self.layer.required()
+        assert self._subject is not None
+        maps = self.values.edits().maps
+        return partial(self._subject.survey, [Edits(typed, maps) for typed in self._typed])
+
+    def _model_source(self) -> Callable[[], Models]:
+        survey = self._survey_source()
+        return lambda: tuple(found.model for found in survey())
+
+    def _update(self) -> None:
+        if self._subject is None:
+            self._background.cancel()
+            return
+        get_survey, channel = self._survey_source(), self.channel.value
+
+        def work(_: Any) -> tuple[Survey, tuple[str, ...]]:
+            survey = get_survey()
+            return survey, survey[channel].warnings
+
+        self._background.start(work, lambda outcome: self._on_surveyed(*outcome), self._on_failed)
+
+    def _on_surveyed(self, survey: Survey, warnings: tuple[str, ...]) -> None:
+        self._show(survey[self.channel.value])
+        self.findings = survey
+        self.warnings.say("\n".join(warnings), "warning")
+        if self.use.value:
+            give_noise(self.layer.value, [found.model for found in survey])
+
+    def _on_failed(self, error: Exception) -> None:
+        self.findings = ()
+        self.summary.say(sentence(error), "error")
+
+    def _show(self, found: NoiseFindings | None) -> None:
+        self.findings = ()
+        self.summary.say("" if found is None else found.summary)
+        self.summary.tooltip = "The model that is in use." if found is None else found.details
+        self.warnings.say("")
+        self.values.show_model(None if found is None else found.model)
+        self.plot.draw(None if found is None or found.fit is None else partial(_draw, found))
+
+
+def _draw(found: NoiseFindings, axes: Any) -> None:
+    levels, variances, fitted = found.levels, found.variances, found.fitted
+    axes.plot(levels[fitted], variances[fitted], "o", markersize=3.5, label="Measured")
+    margin = max(np.ptp(levels) / 30, np.sqrt(variances.min()) / 4)
+    along = np.linspace(levels.min() - margin, levels.max() + margin, 100)
+    axes.plot(along, variance_at(found.model, along), zorder=1, label="Model")
+    if not fitted.all():
+        axes.plot(levels[~fitted], variances[~fitted], "x", markersize=4, label="Clipped")
+    axes.set(xlabel="Mean", ylabel="Variance", ylim=(0, 1.1 * axes.get_ylim()[1]))

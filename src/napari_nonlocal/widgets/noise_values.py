@@ -1,0 +1,121 @@
+"""The editable values of a noise model, and the layers that hold a camera's calibration."""
+
+from typing import Any
+
+import numpy as np
+from magicgui.widgets import LineEdit
+from psygnal import Signal
+
+from napari_nonlocal._settings import settings_of
+from napari_nonlocal.noise import MODELS, NoiseModel, PoissonGaussian, maps
+from napari_nonlocal.widgets.controls import Column, Fold, Form, LayerChoice, Note
+from napari_nonlocal.widgets.layers import finest
+from napari_nonlocal.widgets.noise_edits import Edits
+from napari_nonlocal.widgets.panel import Panel
+
+_MAPS = {
+    "sigma": ("σ map", "The noise's standard deviation at each pixel, in counts."),
+    "gain": ("Gain map", "Each pixel's counts for one photon."),
+    "offset": ("Offset map", "Each pixel's mean in dark frames."),
+    "read_noise": ("Variance map", "Each pixel's variance in dark frames, in counts squared."),
+}
+_UNKNOWN = "One image cannot tell offset from read noise. Type either, and the other follows."
+
+
+class NoiseValues(Column):
+    """A field for each value. It shows the model's own, and what is typed in overrides it.
+
+    The owner places `calibration`, which holds the choices of maps.
+    """
+
+    #: Emitted when the user has changed a value or a map.
+    edited = Signal()
+
+    def __init__(self, panel: Panel) -> None:
+        self.fields: dict[str, LineEdit] = {}
+        for kind in MODELS.values():
+            for name, _, description in settings_of(kind):
+                if name not in self.fields:
+                    self.fields[name] = LineEdit(label=description.label, tooltip=description.help)
+        self.fields["correlation"] = LineEdit(
+            label="Correlation",
+            tooltip="How alike neighbours’ noise is along Y, X or Z, Y, X; 0 for white noise.",
+        )
+        self.map_layers = {
+            name: LayerChoice(panel, nothing="None", label=label, tooltip=tooltip)
+            for name, (label, tooltip) in _MAPS.items()
+        }
+        self._rows = {name: Form(one) for name, one in self.fields.items()}
+        self._map_rows = {name: Form(one) for name, one in self.map_layers.items()}
+        self.hint = Note(panel)
+        super().__init__(*self._rows.values(), self.hint)
+        self.calibration = Fold(
+            "Calibration maps",
+            "Use layers that hold a value for each pixel, as from an sCMOS camera's calibration.",
+            *self._map_rows.values(),
+        )
+        self._typed: dict[str, Any] = {}
+        self._shown = dict.fromkeys(self.fields, "")
+        for name, one in self.fields.items():
+            one.native.editingFinished.connect(lambda name=name: self._on_typed(name))
+        for choice in self.map_layers.values():
+            choice.changed.connect(lambda: self.edited.emit())
+        self.show_model(None)
+
+    def edits(self) -> Edits:
+        chosen = {name: choice.value for name, choice in self.map_layers.items()}
+        layers = {name: finest(layer) for name, layer in chosen.items() if layer is not None}
+        return Edits(dict(self._typed), layers)
+
+    def set_typed(self, values: Any) -> None:
+        """Take up what `edits().values` gave earlier."""
+        self._typed = dict(values)
+
+    def show_model(self, model: NoiseModel | None) -> None:
+        """Show the fields that the model has, with its values where those are known."""
+        names = [] if model is None else [name for name, _, _ in settings_of(model)]
+        for name, row in self._rows.items():
+            row.visible = model is not None and name in (*names, "correlation")
+        for name, row in self._map_rows.items():
+            row.visible = name in names
+        self.calibration.visible = model is not None and model.takes_maps
+        unknown = isinstance(model, PoissonGaussian) and not self._knows_offset(model)
+        self.hint.say(_UNKNOWN if unknown and model and not model.is_noiseless else "")
+        if model is None:
+            return
+        for name in names:
+            value = getattr(model, name)
+            hidden = unknown if name in ("offset", "read_noise") else model.is_noiseless
+            is_map = not isinstance(value, float)
+            self.fields[name].native.setPlaceholderText(
+                maps.in_words(value) if is_map else "unknown"
+            )
+            self._show(name, "" if hidden or is_map else f"{value:.5g}")
+        self._show("correlation", ", ".join(f"{one:.2g}" for one in model.correlation) or "0")
+
+    def _knows_offset(self, model: PoissonGaussian) -> bool:
+        edits = self.edits()
+        return bool(
+            np.any(model.read_noise) or {"offset", "read_noise"} & {*edits.values, *edits.maps}
+        )
+
+    def _show(self, name: str, text: str) -> None:
+        field = self.fields[name]
+        is_being_typed = field.native.hasFocus() and field.value != self._shown[name]
+        if not is_being_typed:
+            field.value = self._shown[name] = text
+
+    def _on_typed(self, name: str) -> None:
+        text = self.fields[name].value
+        if text == self._shown[name]:
+            return
+        self._shown[name] = text
+        words = text.replace("−", "-").replace(",", " " if name == "correlation" else ".").split()
+        try:
+            numbers = tuple(map(float, words))
+            self._typed[name] = numbers[0] if len(numbers) == 1 else numbers
+        except ValueError:
+            self._typed[name] = text  # The model's own check then names it.
+        if not words:
+            del self._typed[name]
+        self.edited.emit()
