@@ -1,13 +1,12 @@
 """Shows what a layer's axes are, and lets the user correct that in one step."""
 
 from functools import partial
-from typing import Any
 
 from magicgui.widgets import ComboBox, LineEdit
 from napari.layers import Image
 from psygnal import Signal
 
-from napari_nonlocal.widgets.controls import Column, Form, LayerChoice, Note
+from napari_nonlocal.widgets.controls import Column, Form, LayerChoice, Note, Watcher
 from napari_nonlocal.widgets.layer_axes import (
     UNNAMED,
     LayerAxes,
@@ -44,8 +43,7 @@ class AxesControl(Column):
         )
         self._layer_choice = layer_choice
         self._roles: list[ComboBox] = []
-        self._watched: Image | None = None
-        self._panel = panel
+        self._watcher = Watcher(panel, layer_choice, _LAYER_EVENTS, self._refresh)
         self.letters.native.editingFinished.connect(self._on_letters_typed)
         layer_choice.changed.connect(self._refresh)
         panel.listen(axes_chosen, self._on_axes_chosen)
@@ -60,11 +58,8 @@ class AxesControl(Column):
         """The choices that the layer's stack has."""
         return [role for role in self._roles if not role.native.isHidden()]
 
-    def _refresh(self, *_: Any) -> None:
-        if not self._panel.is_open:
-            return
+    def _refresh(self) -> None:
         layer = self._layer_choice.value
-        self._watch(layer)
         axes = LayerAxes("", None, "No image is open.") if layer is None else axes_of(layer)
         self.summary.say(axes.summary)
         self.doubt.say(axes.warning or axes.hint, "warning" if axes.warning else "plain")
@@ -95,15 +90,6 @@ class AxesControl(Column):
         role.native.activated.connect(lambda _: choose())
         self._roles.append(role)
         self._stack.append(Form(role))
-
-    def _watch(self, layer: Image | None) -> None:
-        if layer is not self._watched:
-            for name in _LAYER_EVENTS:
-                if self._watched is not None:
-                    self._watched.events[name].disconnect(self._refresh)
-                if layer is not None:
-                    layer.events[name].connect(self._refresh)
-            self._watched = layer
 
     def _on_role_chosen(self, axis: int) -> None:
         letters = with_role(self.current().letters, axis, self._roles[axis].value)

@@ -1,6 +1,6 @@
 """Small controls that make all of the plugin's widgets look and behave alike."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 from magicgui.widgets import ComboBox, Container, Label, PushButton, Widget
@@ -14,7 +14,7 @@ from napari_nonlocal.widgets.panel import Panel
 
 Tone = Literal["plain", "good", "warning", "error"]
 
-_LABEL_WIDTH = 100
+_LABEL_WIDTH = 106
 # napari's own warning and error colours are for icons, and too faint as text in one theme each.
 _TONES = {
     "dark": {"good": "#7fd18b", "warning": "#e3b617", "error": "#ff8a80"},
@@ -154,6 +154,30 @@ class LayerChoice(ComboBox):
         if self.value is None:
             raise ValueError("There is no image yet: open one, or try File > Open Sample.")
         return self.value
+
+
+class Watcher:
+    """Calls back on some events of whichever layer is chosen."""
+
+    def __init__(
+        self, panel: Panel, choice: LayerChoice, events: Sequence[str], callback: Callable[[], None]
+    ) -> None:
+        self._panel, self._names, self._callback = panel, events, callback
+        self._emitters: list[Any] = []
+        choice.changed.connect(self._watch)
+        self._watch(choice.value)
+
+    def _watch(self, layer: Layer | None) -> None:
+        for emitter in self._emitters:
+            emitter.disconnect(self._on_event)
+        present = {} if layer is None else layer.events.emitters
+        self._emitters = [present[name] for name in self._names if name in present]
+        for emitter in self._emitters:
+            emitter.connect(self._on_event)
+
+    def _on_event(self, _: Any) -> None:
+        if self._panel.is_open:
+            self._callback()
 
 
 def narrow(choice: Widget) -> None:

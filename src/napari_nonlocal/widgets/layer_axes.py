@@ -1,5 +1,6 @@
 """What a layer's axes mean, from all that is known about it. Nothing here needs Qt."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -24,6 +25,10 @@ _METADATA_KEYS = ("axes", "dims", "dimension_order", "DimensionOrder")
 _MOST_CHANNELS = 4
 
 _chosen: WeakKeyDictionary[Image, str] = WeakKeyDictionary()
+_chosen_spacing: WeakKeyDictionary[Image, dict[str, float]] = WeakKeyDictionary()
+_headers: WeakKeyDictionary[Image, tuple[str, dict[str, float], tuple[int, ...]]] = (
+    WeakKeyDictionary()
+)
 #: Emitted with the layer when the user names its axes, so that all widgets agree.
 axes_chosen = SignalInstance((object,))
 
@@ -39,9 +44,14 @@ class LayerAxes:
     hint: str = ""
 
 
-def choose_axes(layer: Image, letters: str) -> None:
-    """Remember what the user says the axes are. The layer itself is left as it is."""
+def choose_axes(layer: Image, letters: str, spacing: dict[str, float] | None = None) -> None:
+    """Remember what the user says the axes are. The layer itself is left as it is.
+
+    `spacing` counts for as long as the layer has no scale of its own.
+    """
     _chosen[layer] = Layout.of(finest(layer).shape, letters).axes
+    if spacing:
+        _chosen_spacing[layer] = spacing
     axes_chosen.emit(layer)
 
 
@@ -52,10 +62,17 @@ def with_role(letters: str, axis: int, role: str) -> str:
     return _completed(roles)
 
 
-def axes_of(layer: Image) -> LayerAxes:
-    """Read the axes from the user's choice, the layer's labels, metadata, units and scale."""
+def axes_of(layer: Image, like: Image | None = None) -> LayerAxes:
+    """Read the axes from the user's choice, or the layer's labels, metadata, file and scale.
+
+    A further channel takes the letters of the layer that it is `like`.
+    """
     shape = finest(layer).shape
-    letters, warning, hint = _chosen.get(layer, ""), "", ""
+    letters, warning, hint = (
+        _chosen.get(layer, "") if like is None else axes_of(like).letters,
+        "",
+        "",
+    )
     if len(letters) != len(shape):
         letters, warning, hint = _guessed(layer, shape)
     spacing, unit = _spacing(layer, letters)
@@ -65,7 +82,7 @@ def axes_of(layer: Image) -> LayerAxes:
     )
     if spacing:
         sizes = " × ".join(f"{step:.3g}" for step in spacing.values())
-        summary += f", {'voxel' if len(spacing) == 3 else 'pixel'} {sizes} {unit}".rstrip()
+        summary += f"\n{'Voxel' if len(spacing) == 3 else 'Pixel'} {sizes} {unit}".rstrip()
     return LayerAxes(letters, spacing, summary, warning, hint)
 
 
@@ -82,7 +99,8 @@ def _guessed(layer: Image, shape: tuple[int, ...]) -> tuple[str, str, str]:
     for letter in "XY":
         if letter not in roles and free:
             roles[free.pop()] = letter
-    free = [axis for axis in free if shape[axis] > 1]
+    # An axis with a label such as "position" is known to be none of ours.
+    free = [axis for axis in free if shape[axis] > 1 and _is_placeholder(layer.axis_labels[axis])]
     for letter, unit in (("T", "s"), ("Z", "m")):
         fitting = [axis for axis in free if layer.units[axis].is_compatible_with(unit)]
         if letter not in roles and len(fitting) == 1:
@@ -95,6 +113,11 @@ def _guessed(layer: Image, shape: tuple[int, ...]) -> tuple[str, str, str]:
         warning = (
             "Depth is a guess from the layer's scale, and mixes neighbouring planes. "
             "If they are time points or channels, say so."
+        )
+    elif "Z" in roles and "Z" in _header(layer)[0] and not _header(layer)[1]:
+        warning = (
+            "The file calls its planes depth, as ImageJ does by default, but gives no voxel size. "
+            "Depth mixes neighbouring planes: if they are time points or channels, say so."
         )
     elif "C" not in roles and any(shape[axis] <= _MOST_CHANNELS for axis in free):
         warning = (
@@ -111,6 +134,27 @@ def _descriptions(layer: Image) -> Iterator[Sequence[Any]]:
     for key in _METADATA_KEYS:
         if isinstance(names := layer.metadata.get(key), str | list | tuple):
             yield names
+    yield _header(layer)[0]
+
+
+def _header(layer: Image) -> tuple[str, dict[str, float]]:
+    """The axes and micrometres that a layer's TIFF file states, and napari's reader drops."""
+    path = layer.source.path
+    if not path or not path.lower().endswith((".tif", ".tiff")):
+        return "", {}
+    if layer not in _headers:
+        from napari_nonlocal.io import open_series
+
+        try:
+            series = open_series(path)[0]
+            sizes = series.voxel_size if "X" in series.units else None
+            _headers[layer] = series.axes, sizes or {}, tuple(series.data.shape)
+        except (OSError, ValueError):
+            _headers[layer] = "", {}, ()
+    letters, micrometres, shape = _headers[layer]
+    if [n for n in shape if n > 1] != list(finest(layer).shape):
+        return "", {}
+    return "".join(a for a, n in zip(letters, shape, strict=True) if n > 1), micrometres
 
 
 def _letter(name: Any) -> str:
@@ -118,6 +162,10 @@ def _letter(name: Any) -> str:
     text = str(name.get("name", "") if isinstance(name, Mapping) else name)
     word = "".join(c if c.isalpha() else " " for c in text.lower()).split()[:1]
     return next((letter for letter, words in _WORDS.items() if set(word) & set(words)), UNNAMED)
+
+
+def _is_placeholder(label: str) -> bool:
+    return re.fullmatch(r"((axis|dim)[ _]?)?-?\d*|[QUVW]", label, re.IGNORECASE) is not None
 
 
 def _ends_in_channels(shape: Sequence[int]) -> bool:
@@ -138,4 +186,9 @@ def _spacing(layer: Image, letters: str) -> tuple[dict[str, float] | None, str]:
     spacing = {letters[axis]: float(f"{lengths[axis]:.9g}") for axis in spatial}
     if unit.is_compatible_with("m"):
         return spacing, f"{unit:~P}"
-    return (None if set(spacing.values()) == {1.0} else spacing), ""
+    if set(spacing.values()) != {1.0}:
+        return spacing, ""
+    for known, name in ((_chosen_spacing.get(layer, {}), ""), (_header(layer)[1], "µm")):
+        if spacing.keys() <= known.keys():
+            return {letter: known[letter] for letter in spacing}, name
+    return None, ""

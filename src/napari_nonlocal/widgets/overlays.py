@@ -28,12 +28,18 @@ def on_grid(layer: Layer | None, image: Image) -> Deferred:
         )
     to_layer = np.linalg.inv(_between(layer, image, layer.ndim))
     shape = target[-layer.ndim :]
+    is_aligned = np.allclose(to_layer, np.eye(len(to_layer)), atol=1e-4)
+    if not is_aligned and data.shape[: layer.ndim] == shape and _is_unplaced(layer):
+        raise ValueError(
+            f"“{layer.name}” has the shape of “{image.name}” but not its scale and position; "
+            "give both layers the same."
+        )
     tail = (None,) * (image.rgb and not getattr(layer, "rgb", False))
     names = layer.name, image.name
 
     def read() -> Any:
         values = data
-        if np.allclose(to_layer, np.eye(len(to_layer)), atol=1e-4) and _fits(data.shape, shape):
+        if is_aligned and _fits(data.shape, shape):
             if not isinstance(values, np.ndarray):
                 import dask.array as da
 
@@ -66,6 +72,10 @@ def _between(layer: Layer, image: Image, ndim: int) -> np.ndarray:
     last = slice(-ndim - 1, None)
     to_world = data_to_world(layer, image.units)[last, last]
     return np.linalg.inv(data_to_world(image)[last, last]) @ to_world
+
+
+def _is_unplaced(layer: Layer) -> bool:
+    return np.allclose(data_to_world(layer), np.eye(layer.ndim + 1))
 
 
 def _fits(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:

@@ -15,8 +15,8 @@ from napari_nonlocal.widgets.panel import Background, Panel
 from napari_nonlocal.widgets.tasks import sentence
 
 _COLORS = {
-    "dark": ("#56b4e9", "#e69f00", "#3ecf9e", "#e78ac3", "#f0e442", "#ff7043", "#b39ddb", "#bbb"),
-    "light": ("#0072b2", "#d55e00", "#00825f", "#b5508a", "#8a7d00", "#b3261e", "#5e35b1", "#555"),
+    "dark": "#56b4e9 #e69f00 #3ecf9e #e78ac3 #f0e442 #ff7043 #b39ddb #eeeeee #a1887f",
+    "light": "#0072b2 #d55e00 #00825f #b5508a #8a7d00 #b3261e #5e35b1 #222222 #795548",
 }
 _drawing = threading.Lock()  # Matplotlib's text layout is not safe on several threads.
 
@@ -87,7 +87,7 @@ def _figure(draw: Callable[[Any], None], size: tuple[int, int], ratio: float, th
         inches = size[0] / 96, size[1] / 96
         figure = Figure(inches, dpi=96 * ratio, facecolor=background, layout="constrained")
         axes = figure.add_subplot(facecolor=background)
-        axes.set_prop_cycle(color=_COLORS[theme.type])
+        axes.set_prop_cycle(color=_COLORS[theme.type].split())
         draw(axes)
         axes.tick_params(which="both", colors=text, labelsize=8)
         axes.spines[["top", "right"]].set_visible(False)

@@ -1,5 +1,6 @@
 """Buttons that start long work, with its progress, the time left, Cancel and the outcome."""
 
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +14,7 @@ from napari_nonlocal.widgets.panel import Background, Panel
 from napari_nonlocal.widgets.tasks import Task, Work, duration, sentence
 
 _STEPS = 1000
+_PATIENCE_SECONDS = 1.5
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,7 @@ class Runner(Column):
         self._panel = panel
         self._buttons: list[PushButton] = []
         self._layers: Sequence[Layer] = ()
+        self._started, self._is_revealed = 0.0, False
         self._background = Background(panel, self._show_progress)
         self.cancel_button.min_width = 70
         self.cancel_button.clicked.connect(lambda: self.cancel())
@@ -70,7 +73,7 @@ class Runner(Column):
         except Exception as error:
             self.fail(error)
             return
-        self._layers = run.layers
+        self._layers, self._started, self._is_revealed = run.layers, time.monotonic(), False
         self.message.say("")
         self._set_running(True)
         self._background.start(run.work, lambda result: self._finish(run, result), self.fail)
@@ -106,11 +109,17 @@ class Runner(Column):
             self._layers = ()
 
     def _show_progress(self, task: Task) -> None:
+        waited = time.monotonic() - self._started
+        if waited > _PATIENCE_SECONDS and not self._is_revealed:
+            self._is_revealed = True  # The button may be far below, with the bar scrolled away.
+            self._panel.native.ensureWidgetVisible(self._running.native, 0, 0)
         self.bar.value = min(int(task.fraction * _STEPS), _STEPS)
         if (left := task.seconds_left) is not None:
             self.bar.native.setFormat(f"%p%, {duration(left)} left")
         elif task.fraction:
             self.bar.native.setFormat("%p%")
+        elif waited > 2 * _PATIENCE_SECONDS:
+            self.bar.native.setFormat("Preparing (slow on first use)…")
 
     def _on_layer_removed(self, event: Any) -> None:
         if event.value in self._layers:

@@ -5,6 +5,7 @@ from typing import Any
 
 from magicgui.widgets import CheckBox, ComboBox, FloatSlider, LineEdit, PushButton, SpinBox, Widget
 from magicgui.widgets.bases import ValuedContainerWidget
+from qtpy.QtWidgets import QAbstractSpinBox
 
 from napari_nonlocal._settings import Setting, checked, settings_of
 from napari_nonlocal.widgets.controls import Column, Form
@@ -69,7 +70,9 @@ def control_for(name: str, default: Any, description: Setting) -> Any:
     if name == "strength":
         start = description.minimum + 0.05 * description.positive
         end = min(description.maximum, _SLIDER_END)
-        return FloatSlider(value=default, min=start, max=end, step=0.05, **options)
+        slider = FloatSlider(value=default, min=start, max=end, step=0.05, **options)
+        slider.native.findChild(QAbstractSpinBox).setStyleSheet("min-width: 38px; padding: 0;")
+        return slider
     return Numbers(default, description, **options)
 
 

@@ -2,8 +2,8 @@
 
 import logging
 import threading
-import time
 from collections.abc import Callable
+from time import monotonic
 from typing import Any
 
 Progress = Callable[[float, float], None]
@@ -42,12 +42,12 @@ class Task(threading.Thread):
     @property
     def seconds_left(self) -> float | None:
         """None until two steps are done: the first one includes planning and compilation."""
-        return None if self._end is None else max(self._end - time.monotonic(), 0.0)
+        return None if self._end is None else max(self._end - monotonic(), 0.0)
 
     def _progress(self, done: float, total: float) -> None:
         if self.cancelled or not threading.main_thread().is_alive():
             raise Cancelled
-        fraction, now = done / total if total else 0.0, time.monotonic()
+        fraction, now = done / total if total else 0.0, monotonic()
         if fraction <= self.fraction:
             return
         self.fraction = fraction

@@ -1,0 +1,58 @@
+"""What a press of Denoise computes for one layer, off the GUI thread."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from napari_nonlocal.pipeline.guide import guide_recipe
+from napari_nonlocal.widgets.quality import Verdict, residual
+from napari_nonlocal.widgets.request import Planned, Request
+from napari_nonlocal.widgets.tasks import Progress, part_of
+from napari_nonlocal.widgets.view import Region, middle, within
+
+_JUDGED_WIDTH = 1024
+
+
+@dataclass(frozen=True)
+class Order:
+    """Denoise `region`, and judge the slice that is `seen`. `context` names the layers used."""
+
+    request: Request
+    region: Region
+    seen: Region | None
+    with_guide: bool
+    context: dict[str, str]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The arrays for new layers, and the `entries` that it takes to repeat the run."""
+
+    planned: Planned
+    region: Region
+    data: Any
+    guide: Any
+    verdict: Verdict | None
+    entries: dict[str, Any]
+
+
+def carry_out(order: Order, progress: Progress) -> Outcome:
+    """Plan, denoise and judge."""
+
+    def checkpoint(*_: float) -> None:
+        progress(0, 1)
+
+    planned, region = order.request.planned(checkpoint), order.region
+    data = planned.result(region, part_of(progress, 0, 1 + order.with_guide))
+    guide = verdict = None
+    if order.with_guide:
+        guiding = replace(planned, recipe=guide_recipe(planned.recipe))
+        guide = guiding.result(region, part_of(progress, 1, 2))
+    if order.seen is not None and isinstance(data, np.ndarray):
+        judged = middle(order.seen, _JUDGED_WIDTH)
+        verdict = residual(planned, judged, data[within(judged, region)], checkpoint)[1]
+    entries = {"recipe": planned.recipe.to_dict(), "axes": planned.recipe.axes, **order.context}
+    if data.shape != tuple(planned.data.shape):
+        entries["region"] = [[span.start, span.stop] for span in region]
+    return Outcome(planned, region, data, guide, verdict, entries)

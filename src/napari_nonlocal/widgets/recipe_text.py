@@ -1,0 +1,123 @@
+"""A recipe as Python, as a command line and as prose. Nothing here needs Qt."""
+
+import json
+import shlex
+import subprocess
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+from napari_nonlocal._settings import settings_of
+from napari_nonlocal._version import __version__
+from napari_nonlocal.methods import Method
+from napari_nonlocal.pipeline.recipe import Recipe
+
+_DEFAULTS = {"spacing": None, "time_radius": 0, "dtype": "float32", "hot_pixels": False}
+_IN_PROSE = {
+    "auto": "the automatic non-local method",
+    "nlm": "non-local means",
+    "thresholded": "non-local means with thresholded weights",
+    "snl": "segmentation-guided non-local means",
+    "tnl": "transform-guided non-local means",
+}
+
+#: What is known of a result's record: `mask`, `labels`, `region`, `version`, and the name of the
+#: noise model if that was `estimated`.
+Context = Mapping[str, Any]
+
+
+def as_python(recipe: Recipe, context: Context) -> str:
+    """Code that repeats the run on the array `image`."""
+    arrays = [f"{role}={role}" for role in ("mask", "labels") if role in context]
+    if len(set(recipe.methods)) == 1 and not _has_maps(recipe):
+        settings = ", ".join(f"{name}={value!r}" for name, value in _stated(recipe.method).items())
+        models = [f"nl.{model!r}" for model in recipe.noise]
+        noise = models[0] if len(models) == 1 else f"[{', '.join(models)}]"
+        arguments = ["image", f"nl.{type(recipe.method).__name__}({settings})", f"noise={noise}"]
+        arguments += [f"{name}={value!r}" for name, value in _options(recipe).items()]
+        code = "denoised = nl.denoise(\n" + "".join(f"    {a},\n" for a in arguments + arrays) + ")"
+    else:
+        code = f"recipe = nl.Recipe.from_json('''{recipe.to_json()}''')\n"
+        code += f"denoised = recipe.apply({', '.join(['image', *arrays])})"
+    if "region" in context:
+        code += f"[{', '.join(f'{start}:{stop}' for start, stop in context['region'])}]"
+    return f"import napari_nonlocal as nl\n\n{code}\n"
+
+
+def as_command(recipe: Recipe, context: Context) -> str:
+    """A command that repeats the run on a file. What was measured, it measures again."""
+    words = ["napari-nonlocal", "denoise", "INPUT", "-o", "OUTPUT"]
+    for role in ("mask", "labels"):
+        words += [f"--{role}", role.upper()] * (role in context)
+    choices = [_stated(method, measured=False) for method in recipe.methods]
+    if "estimated" in context and all(choice == choices[0] for choice in choices):
+        given = {"method": recipe.method.name, **choices[0], "noise": context["estimated"]}
+        for name, value in (given | _options(recipe)).items():
+            flag = "--" + "no-" * (value is False) + name.replace("_", "-")
+            words += [flag] if isinstance(value, bool) else [flag, _argument(value)]
+    elif _has_maps(recipe):
+        raise ValueError(
+            "The noise maps are too long for a command line; save the recipe, and pass "
+            "--recipe FILE."
+        )
+    else:
+        words += ["--recipe", json.dumps(recipe.to_dict(), separators=(",", ":"))]
+    return subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words)
+
+
+def as_prose(recipe: Recipe, context: Context) -> str:
+    """What a paper's methods section should say, and the works to cite."""
+    method = recipe.method
+    settings = ", ".join(
+        f"{name.replace('_', ' ')} {_rounded(getattr(method, name))}"
+        for name, default, description in settings_of(method)
+        if not description.measured
+        and getattr(method, name) is not None
+        and (getattr(method, name) != default or not description.advanced or description.choices)
+    )
+    cited = list(dict.fromkeys(c for part in (method, *recipe.noise) for c in part.citations))
+    text = (
+        f"Images were denoised with napari-nonlocal {context.get('version', __version__)}, "
+        f"using {_IN_PROSE.get(method.name, type(method).__name__)} ({settings})"
+        f"{' in 3D' if set('ZYX') <= set(recipe.axes) else ' plane by plane'}"
+    )
+    if recipe.time_radius:
+        text += f" with {recipe.time_radius} neighbouring frame(s) on each side"
+    text += " within a mask" * ("mask" in context)
+    text += " with given phases" * ("labels" in context)
+    text += " after repair of hot pixels" * recipe.hot_pixels
+    models = "; ".join(model.describe() for model in recipe.noise)
+    text += f", for the noise {'models' if recipe.noise[1:] else 'model'}: {models}"
+    if not cited:
+        return text + "."
+    references = "\n".join(f"[{number}] {work}." for number, work in enumerate(cited, 1))
+    return f"{text} [{', '.join(str(n + 1) for n in range(len(cited)))}].\n\n{references}"
+
+
+def _stated(method: Method, *, measured: bool = True) -> dict[str, Any]:
+    return {
+        name: getattr(method, name)
+        for name, default, description in settings_of(method)
+        if getattr(method, name) != default and (measured or not description.measured)
+    }
+
+
+def _options(recipe: Recipe) -> dict[str, Any]:
+    changed = (name for name, default in _DEFAULTS.items() if getattr(recipe, name) != default)
+    return {name: getattr(recipe, name) for name in ("axes", *changed)}
+
+
+def _has_maps(recipe: Recipe) -> bool:
+    return any(model.map_arrays(lambda values: values) is not model for model in recipe.noise)
+
+
+def _argument(value: Any) -> str:
+    if isinstance(value, dict):
+        return ",".join(f"{letter}={step}" for letter, step in value.items())
+    return ",".join(map(str, value)) if isinstance(value, tuple | list) else str(value)
+
+
+def _rounded(value: Any) -> str:
+    if isinstance(value, tuple):
+        return "/".join(map(_rounded, value))
+    return f"{value:.3g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,62 @@
+"""Result layers, and what each was made from. Nothing here needs Qt."""
+
+from dataclasses import dataclass
+from typing import Any
+from weakref import ReferenceType, WeakKeyDictionary, finalize, ref
+
+import numpy as np
+from napari.layers import Image
+
+from napari_nonlocal.widgets.layers import derived_image
+from napari_nonlocal.widgets.request import Planned
+from napari_nonlocal.widgets.view import Region, translation
+
+_WIDEST_WITHOUT_PYRAMID = 4096
+
+
+@dataclass(frozen=True)
+class Origin:
+    """A result is `planned.compute(region)`. The reference to the source layer is weak."""
+
+    source: ReferenceType[Image]
+    planned: Planned
+    region: Region
+
+
+origins: WeakKeyDictionary[Image, Origin] = WeakKeyDictionary()
+
+
+def part_layer(source: Image, data: Any, region: Region, suffix: str, **options: Any) -> Image:
+    """A derived layer whose data lies on `region` of the source."""
+    if any(span.start for span in region):
+        options["translate"] = translation(source, region)
+    # napari computes the slices of a lazy layer on the GUI thread, so that one starts hidden.
+    options.setdefault("visible", isinstance(data, np.ndarray))
+    return derived_image(source, _pyramid(source, data), suffix, **options)
+
+
+def result_layer(
+    source: Image, data: Any, planned: Planned, region: Region, entries: dict[str, Any]
+) -> Image:
+    """The layer for a denoised image, with `entries` in its record."""
+    layer = part_layer(source, data, region, "denoised", entries=entries)
+    origins[layer] = Origin(ref(source), planned, region)
+    finalize(source, _forget, ref(layer))  # Deleting the source must free its array.
+    return layer
+
+
+def _forget(result: ReferenceType[Image]) -> None:
+    if (layer := result()) is not None:
+        origins.pop(layer, None)
+
+
+def _pyramid(source: Image, data: Any) -> Any:
+    """Give a wide result the source's levels, as views, so that napari can draw it."""
+    if not source.multiscale or max(data.shape) <= _WIDEST_WITHOUT_PYRAMID:
+        return data
+    levels = [data]
+    for factors in source.downsample_factors[1:]:
+        level = data[tuple(slice(None, None, max(round(factor), 1)) for factor in factors)]
+        if level.size < levels[-1].size:
+            levels.append(level)
+    return levels if len(levels) > 1 else data

@@ -1,0 +1,97 @@
+"""Which pixels of a layer the viewer shows. Nothing here needs Qt."""
+
+import itertools
+import math
+
+import numpy as np
+from napari.components import ViewerModel
+from napari.layers import Layer
+
+from napari_nonlocal.widgets.layers import data_to_world, finest
+
+#: One slice for each axis of a layer's finest array, the colour axis included.
+Region = tuple[slice, ...]
+
+
+def whole(layer: Layer) -> Region:
+    """All of a layer."""
+    return tuple(slice(0, length) for length in finest(layer).shape)
+
+
+def to_data(viewer: ViewerModel, layer: Layer, points: np.ndarray) -> np.ndarray:
+    """Convert rows of the viewer's world coordinates to the layer's indices."""
+    matrix = np.linalg.inv(data_to_world(layer, viewer.dims.units))
+    return points[:, -layer.ndim :] @ matrix[:-1, :-1].T + matrix[:-1, -1]
+
+
+def displayed_axes(viewer: ViewerModel, layer: Layer) -> list[int]:
+    """The axes of the layer that span the canvas. Layers align with the viewer's last axes."""
+    missing = viewer.dims.ndim - layer.ndim
+    return [axis - missing for axis in viewer.dims.order if axis >= missing][
+        -viewer.dims.ndisplay :
+    ]
+
+
+def current_slice(viewer: ViewerModel, layer: Layer) -> Region | None:
+    """The plane, or in 3D the volume, that the sliders select; None if they are off the layer."""
+    (point,) = to_data(viewer, layer, np.array([viewer.dims.point]))
+    region, shown = list(whole(layer)), displayed_axes(viewer, layer)
+    for axis, at in enumerate(np.round(point).astype(int).tolist()):
+        if axis not in shown:
+            if not 0 <= at < region[axis].stop:
+                return None
+            region[axis] = slice(at, at + 1)
+    return tuple(region)
+
+
+def required_slice(viewer: ViewerModel, layer: Layer) -> Region:
+    """`current_slice`, or an error that says how to get one."""
+    if (region := current_slice(viewer, layer)) is None:
+        raise ValueError(f"The sliders are outside “{layer.name}”; move them onto it.")
+    return region
+
+
+def visible_region(viewer: ViewerModel, layer: Layer) -> Region | None:
+    """The part of the current slice that a 2D canvas shows; None if it shows none.
+
+    This follows the camera, since `corner_pixels` lags until the next draw, stands still for a
+    hidden layer and, for a pyramid, counts pixels of another level.
+    """
+    if (plane := current_slice(viewer, layer)) is None:
+        return None
+    camera = viewer.scene.camera
+    half = np.array(viewer.canvas.viewbox_size(viewer.layers)) / camera.zoom / 2
+    corners = np.tile(np.array(viewer.dims.point, float), (4, 1))
+    signs = np.array(list(itertools.product((-1, 1), repeat=2)))
+    corners[:, list(viewer.dims.displayed)] = np.array(camera.center[-2:]) + signs * half
+    indices, region = to_data(viewer, layer, corners), list(plane)
+    for axis in displayed_axes(viewer, layer):
+        start = max(math.floor(indices[:, axis].min()), 0)
+        stop = min(math.ceil(indices[:, axis].max()) + 1, plane[axis].stop)
+        if start >= stop:
+            return None
+        region[axis] = slice(start, stop)
+    return tuple(region)
+
+
+def middle(region: Region, width: int) -> Region:
+    """The centre of a region, at most `width` long on each axis."""
+    starts = [max(span.start, (span.start + span.stop - width) // 2) for span in region]
+    return tuple(
+        slice(start, min(start + width, span.stop))
+        for start, span in zip(starts, region, strict=True)
+    )
+
+
+def within(part: Region, region: Region) -> Region:
+    """The index of `part` in an array that holds `region`."""
+    return tuple(
+        slice(inner.start - outer.start, inner.stop - outer.start)
+        for inner, outer in zip(part, region, strict=True)
+    )
+
+
+def translation(layer: Layer, region: Region) -> np.ndarray:
+    """The `translate` that puts `finest(layer)[region]` where those pixels are in `layer`."""
+    corner = layer.data_to_world([span.start for span in region[: layer.ndim]])
+    return np.asarray(layer.affine.inverse(corner))
