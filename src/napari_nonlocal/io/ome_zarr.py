@@ -55,7 +55,7 @@ def _plain_axes(array: Any) -> str:
 
 def _letter(axis: Mapping[str, Any]) -> str:
     name = str(axis.get("name")).upper()
-    if name in list("TCZYX" + UNNAMED):
+    if name in list("TCZYXR" + UNNAMED):
         return name
     return _LETTER_OF_TYPE.get(axis.get("type", name.lower()), "?")
 

@@ -81,17 +81,15 @@ class Cluster:
         return int(np.clip(voxels // (2 * self.lanes()), *_CLUSTER_BOX_VOXELS))
 
     def start(self, job: Job) -> Compute:
-        import distributed
-
         # A task can be run again when its worker dies; scattered data would be lost.
         shared = self._client.submit(_itself, _Opaque(job), pure=False)
 
         def compute(box: Box, progress: Progress) -> Callable[[], np.ndarray]:
             future = self._client.submit(_denoise_box, shared, box, pure=False)
-            while not future.done():
+            ended = threading.Event()
+            future.add_done_callback(lambda _: ended.set())
+            while not ended.wait(_POLL_SECONDS):
                 progress(0, 1)
-                with contextlib.suppress(TimeoutError):
-                    distributed.wait(future, _POLL_SECONDS)
             return future.result
 
         return compute

@@ -97,8 +97,7 @@ def _run(
 ) -> None:
     """Denoise and store the boxes that are not done. Nothing is stored once this has returned."""
     compute = scheduler.start(job)
-    shares = np.array([math.prod(box_shape(box)) for box in all_boxes], float)
-    shares /= shares.sum()
+    voxels = np.array([math.prod(box_shape(box)) for box in all_boxes], float)
     finished = np.isin(range(len(all_boxes)), list(done)).astype(float)
     storing = threading.Lock()
 
@@ -113,9 +112,12 @@ def _run(
             store(number, fetch())
         finished[number] = 1
 
+    def heartbeat(*_: int) -> None:
+        report(float(np.average(finished, weights=voxels)))
+
     tasks = [functools.partial(process, n) for n in range(len(all_boxes)) if n not in done]
     try:
-        tiles.run(tasks, len(tasks), scheduler.lanes(), lambda *_: report(float(finished @ shares)))
+        tiles.run(tasks, len(tasks), scheduler.lanes(), heartbeat)
     finally:
         with storing:
             pass  # A box that is being stored gets to its end.

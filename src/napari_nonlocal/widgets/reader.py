@@ -27,8 +27,10 @@ _SAMPLE_SIDE = 1024
 
 
 def get_reader(path: str | list[str]) -> Callable[[str], list[LayerData]] | None:
-    """napari's hook. Stacking several files is left to its own reader."""
-    return None if isinstance(path, list) else read_layers
+    """napari's hook. Stacks of files, and folders of them, are left to its own reader."""
+    from napari_nonlocal.io.opening import looks_like_image
+
+    return read_layers if isinstance(path, str) and looks_like_image(Path(path)) else None
 
 
 def read_layers(path: str | Path) -> list[LayerData]:
