@@ -8,12 +8,12 @@ import functools
 
 import numpy as np
 
-Table = tuple[np.ndarray, np.ndarray]
+from napari_nonlocal.noise.lookup import Lookup
 
 POISSON_SHIFT = 3 / 8
 SPECKLE_SHIFT = 7 / 8
 #: The gap where the variance of z is one.
-BRIGHT_GAP = 1 / 4
+_BRIGHT_GAP = 1 / 4
 
 _LEVELS = np.linspace(0, 8, 97) ** 2
 _NORMAL = np.linspace(-6, 6, 481)
@@ -29,27 +29,24 @@ def root(values: np.ndarray) -> np.ndarray:
     return values
 
 
-def square(stabilized: np.ndarray, table: Table) -> np.ndarray:
-    """The mean of what `root` was given, from the mean of what it returned."""
-    half = np.maximum(stabilized, 0, dtype=np.float64)
+def square(stabilized: np.ndarray, table: Lookup) -> np.ndarray:
+    """The mean of what `root` was given, from the mean of what it returned (overwritten)."""
+    result = table(stabilized)
+    half = np.maximum(stabilized, 0, out=stabilized)
+    half *= 0.5
     half *= half
-    half *= 0.25
-    half += np.interp(stabilized, *table)
-    return half
-
-
-def added(table: Table, values: np.ndarray, gaps: np.ndarray) -> Table:
-    """The sum of `table` and another one."""
-    both = np.union1d(table[0], values)
-    return both, np.interp(both, *table) + np.interp(both, values, gaps)
+    result += half
+    return result
 
 
 @functools.lru_cache(maxsize=32)
-def poisson_table(read_variance: float) -> Table:
+def poisson_table(read_variance: float, correction: tuple[tuple[float, float], ...] = ()) -> Lookup:
     """For photon counts plus read noise plus `POISSON_SHIFT + read_variance` (Mäkitalo and Foi)."""
+    if correction:
+        return poisson_table(read_variance).plus(*np.transpose(correction))
     shift = POISSON_SHIFT + read_variance
     if read_variance > _LEVELS[-1]:
-        return np.zeros(1), np.full(1, BRIGHT_GAP)
+        return Lookup(np.arange(2.0), np.full(2, _BRIGHT_GAP))
     counts = np.arange(160.0)
     of_count = root(counts[:, None] + shift + read_variance**0.5 * _NORMAL) @ _NORMAL_WEIGHTS
     ratios = _LEVELS[:, None] / counts[1:]
@@ -58,7 +55,7 @@ def poisson_table(read_variance: float) -> Table:
 
 
 @functools.cache
-def speckle_table() -> Table:
+def speckle_table() -> Lookup:
     """For Gaussian values whose variance is their mean, plus `SPECKLE_SHIFT`."""
     shifted = _LEVELS + SPECKLE_SHIFT
     means = root(shifted[:, None] + np.sqrt(_LEVELS)[:, None] * _NORMAL) @ _NORMAL_WEIGHTS
@@ -67,5 +64,5 @@ def speckle_table() -> Table:
     return _table(means[usable], shifted[usable])
 
 
-def _table(means: np.ndarray, levels: np.ndarray) -> Table:
-    return np.append(means, 4 * means[-1]), np.append(levels - means**2 / 4, BRIGHT_GAP)
+def _table(means: np.ndarray, levels: np.ndarray) -> Lookup:
+    return Lookup(np.append(means, 2 * means[-1]), np.append(levels - means**2 / 4, _BRIGHT_GAP))

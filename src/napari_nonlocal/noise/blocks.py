@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 SIDE = 8
-_ENOUGH_BLOCKS = 32
 
 
 @functools.cache
@@ -52,7 +51,7 @@ class Blocks:
                 shape = (min(2 * side, planes.shape[1]), min(2 * side, planes.shape[2]))
             present = np.asarray(cut(finite, shape).all(axis=-1))
             size = shape[0] * shape[1]
-            if present.sum() >= min(_ENOUGH_BLOCKS, max(finite.sum() / size / 4, 1)):
+            if present.sum() >= max(np.count_nonzero(finite) / size / 8, 1):
                 break
         values = cut(planes, shape)
         values = values.reshape(-1, size) if present.all() else values[present]
@@ -105,6 +104,11 @@ class Blocks:
     def extremes(self) -> tuple[float, float]:
         """The darkest value and the brightest."""
         return float(self.pixels.min()), float(self.pixels.max())
+
+    def mean_around(self, values: np.ndarray) -> np.ndarray:
+        """The mean of `values` over each block's neighbours; its own value if it has none."""
+        alone = self.neighbours == 0
+        return (self.around(values) + alone * values) / (self.neighbours + alone)
 
     def around(self, values: np.ndarray) -> np.ndarray:
         """The sum of `values` over each block's eight neighbours."""

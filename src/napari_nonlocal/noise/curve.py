@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_nonlocal.noise.blocks import Blocks, matrix, row_means, transform
-from napari_nonlocal.noise.measurement import Measurement, bin_means, merge_close
+from napari_nonlocal.noise.measurement import Measurement, bin_by, bin_means, merge_close
 
 #: No detector follows a line more closely, so no bin is trusted further.
 _MODEL_ERROR = 0.015
-_CLIPPED_SHARE = 0.015
+#: The share of clipped pixels that spoils a bin; the second holds where few bins pass the first.
+_CLIPPED_SHARES = (0.015, 0.05)
 
 
 @dataclass(frozen=True)
@@ -42,9 +43,11 @@ class Curve:
     @classmethod
     def of(cls, blocks: Blocks, measured: Measurement) -> "Curve":
         weights, spectrum = measured.weights, measured.spectrum
-        # A line through bins whose means differ by noise alone would show its skew, not the gain.
-        wander = np.sqrt(measured.usual * spectrum.power[0] / blocks.pixels.shape[1])
-        bins = merge_close(measured.bins, blocks.means, 3 * wander)
+        # A line through blocks that are sorted by the noise in their means would show its skew, not
+        # the gain. So they are sorted by their neighbours' mean, unless their own clearly differs.
+        wander = 3 * np.sqrt(measured.usual * spectrum.power[0] / blocks.pixels.shape[1])
+        keys = np.clip(blocks.mean_around(blocks.means), blocks.means - wander, blocks.means + wander)
+        bins = merge_close(bin_by(keys), blocks.means, wander / 3)
         levels, fine, coarse = (
             bin_means(bins, values, weights)
             for values in (blocks.means, measured.variances, measured.coarse)
@@ -71,17 +74,20 @@ class Curve:
 
         Zeros in a photon count are not cut off. They stay if they lie on the others' line.
         """
-        unsaturated = self._most(self.high < _CLIPPED_SHARE)
-        clear = unsaturated._most(unsaturated.low < _CLIPPED_SHARE)
-        if len(clear.levels) == len(unsaturated.levels):
-            return clear
+        unsaturated, clear = self._without(self.high), self._without(self.low + self.high)
+        if len(clear.levels) >= len(unsaturated.levels):
+            return unsaturated
         alone, together = clear.line(), unsaturated.line()
-        tolerance = max(3 * alone.slope_error, 0.02 * together.slope)
-        return unsaturated if abs(alone.slope - together.slope) < tolerance else clear
+        agree = abs(alone.slope - together.slope) < max(3 * alone.slope_error, 0.02 * together.slope)
+        # Cutting even noise in half leaves a third of its variance; shot noise fades further.
+        fades = unsaturated.variances.min() < clear.variances.min() / 4
+        return unsaturated if agree and (fades or alone.slope > 2 * alone.slope_error) else clear
 
-    def _most(self, kept: np.ndarray) -> "Curve":
-        sound = self.errors[kept] < 0.15
-        return self.where(kept) if sound.sum() >= 3 else self
+    def _without(self, clipped: np.ndarray) -> "Curve":
+        for limit in _CLIPPED_SHARES:
+            if np.count_nonzero((clipped < limit) & (self.errors < 0.15)) >= 3:
+                return self.where(clipped < limit)
+        return self
 
     def at(self, level: float) -> float:
         return float(np.interp(level, self.levels, self.variances))
@@ -111,7 +117,7 @@ class Curve:
                 np.average(v, weights=weights) for v in (self.levels, self.variances)
             )
             away = self.levels - level
-            leverage = weights @ away**2
+            leverage = weights @ away**2 + 1e-30
             slope = weights @ (away * self.variances) / leverage
             fitted = variance + slope * away
             # Differences of less than about half a photon do not matter to the transform.
@@ -126,7 +132,7 @@ class Curve:
     def misfit(self, expected: np.ndarray) -> float:
         """By what share a well measured variance misses `expected`, beyond its own error."""
         missed = np.abs(np.log(self.variances / np.maximum(expected, 1e-3 * self.variances)))
-        return float(np.average(np.maximum(missed - 2 * self.errors, 0), weights=self.errors**-2))
+        return float(np.average(np.clip(missed - 2 * self.errors, 0, 1), weights=self.errors**-2))
 
 
 def skew_slope(blocks: Blocks, measured: Measurement) -> tuple[float, float]:

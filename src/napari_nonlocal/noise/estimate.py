@@ -61,6 +61,9 @@ def _noisy_blocks(blocks: Blocks) -> Blocks | None:
     varying = blocks.stuck < 1
     grainy = stuck & varying & (coarse < 6 * fine)
     few_photons = grainy.sum() >= max(0.6 * (stuck & varying).sum(), 4)
-    if not few_photons and (~stuck).sum() < max(0.15 * varying.sum(), 1):
+    kept = ~stuck
+    if kept.sum() >= max(0.15 * varying.sum(), 1):  # There is noise, and it may be faint in places.
+        kept |= varying & (np.maximum(coarse, fine) < 10 * blocks.step**2)
+    elif not few_photons:
         return None
-    return blocks.where(~stuck | (grainy & few_photons))
+    return blocks.where(kept | (grainy & few_photons))

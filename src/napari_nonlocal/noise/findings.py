@@ -1,5 +1,6 @@
 """What was found out about one channel's noise."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -102,56 +103,48 @@ class NoiseFindings:
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
-        """Plain sentences on what could make the model, or the data, less than sound."""
+        """Plain sentences on what could make the model, or the data, less than sound; gravest first."""
         if self.fit is None:
             return ("No noise was found, so denoising leaves this channel as it is.",)
-        return (*self._about_pixels(), *self._about_model(self.fit))
+        return (*self._about_fit(self.fit), *self._about_pixels(), *self._about_correlation())
 
-    def _about_pixels(self) -> list[str]:
-        said = []
+    def _about_pixels(self) -> Iterator[str]:
         if self.clipped_high >= 0.001:
-            said.append(
-                f"{self.clipped_high:.1%} of the pixels are saturated, clipped at "
-                f"{self._values.max():g}. Their true brightness is lost."
+            yield (
+                f"{self.clipped_high:.1%} of the pixels are saturated (clipped at "
+                f"{self._values.max():g}), so their brightness is lost."
             )
+        if count := self.hot_pixels:
+            yield f"The sample holds {count} hot pixel{'s' * (count > 1)}; consider hot-pixel repair."
         if self.clipped_low >= 0.01:
-            said.append(
+            yield (
                 f"{self.clipped_low:.1%} of the pixels are clipped or padded at "
-                f"{self._values.min():g}. If the black level cut them off, dim parts read too high."
+                f"{self._values.min():g}; clipping makes dim parts read too high."
             )
-        if self.hot_pixels:
-            count = self.hot_pixels
-            said.append(
-                f"{count} of {self.sampled:,} sampled pixels {'is' if count == 1 else 'are'} hot. "
-                "Hot-pixel repair removes them."
-            )
-        return said
 
-    def _about_model(self, fit: Fit) -> list[str]:
-        said, strongest = [], max(map(abs, self.model.correlation), default=0)
-        if strongest >= _NOTABLE_CORRELATION:
-            said.append(
-                f"The noise is correlated between neighbours (up to {strongest:.2f}), as after "
-                "demosaicing, resampling or fast scanning. The model allows for it."
-            )
-        has_maps = self._without_maps is not self.model
-        if self.misfit > _POOR_FIT and not has_maps:
-            said.append(
-                f"The fit is poor: the model misses the measured variance by about "
-                f"{self.misfit:.0%}. Try another model, or the raw data if this was processed."
-            )
-        elif fit.measured.unevenness(fit.blocks) > _UNEVEN and not has_maps:
-            said.append(
-                "Equally bright parts differ in noise or in fine texture. If it is noise, "
-                "the uneven Gaussian model follows it."
-            )
+    def _about_fit(self, fit: Fit) -> Iterator[str]:
+        if self._without_maps is self.model:  # The curve says little about a map.
+            if self.misfit > _POOR_FIT:
+                yield (
+                    f"Poor fit: the model misses the measured variance by {self.misfit:.0%}. "
+                    "Try another model, or unprocessed data."
+                )
+            elif fit.measured.unevenness(fit.blocks) > _UNEVEN:
+                yield (
+                    "Equally bright parts differ in noise or fine texture; "
+                    "if it is noise, try the uneven Gaussian model."
+                )
         if isinstance(self.model, PoissonGaussian) and not fit.is_sloped:
-            said.append("The noise hardly grows with brightness, so the gain is a guess.")
+            yield "The noise hardly grows with brightness, so the gain is unsure."
         if fit.blocks.pixels.size < _FEW_PIXELS:
-            said.append(
-                f"Only {fit.blocks.pixels.size} pixels were usable, so the estimate is rough."
+            yield f"Only {fit.blocks.pixels.size} pixels were usable, so the estimate is rough."
+
+    def _about_correlation(self) -> Iterator[str]:
+        if max(map(abs, self.model.correlation), default=0) >= _NOTABLE_CORRELATION:
+            yield (
+                "The noise is correlated between neighbours, as after demosaicing or resampling. "
+                "The model allows for it."
             )
-        return said
 
     def to_dict(self) -> dict[str, Any]:
         """The findings as JSON can hold them."""

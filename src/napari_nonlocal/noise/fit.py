@@ -9,7 +9,7 @@ from napari_nonlocal.noise.measurement import Measurement, bin_by, bin_means, me
 from napari_nonlocal.noise.rician import variance_at_mean
 
 #: Standard errors by which a slope must exceed zero.
-_SIGNIFICANT = 4.0
+_SIGNIFICANT = 3.5
 
 
 class Fit:
@@ -28,7 +28,7 @@ class Fit:
         is_flat_field = np.std(blocks.means) < np.sqrt(
             line.variance * measured.spectrum.power[0] / 2
         )
-        if is_flat_field and line.slope < 2 * _SIGNIFICANT * line.slope_error:
+        if is_flat_field and min(blocks.pixels.shape) >= 8 and line.slope < 2 * _SIGNIFICANT * line.slope_error:
             slope, error = skew_slope(blocks, measured)
             if error < line.slope_error:
                 level = np.average(blocks.means, weights=measured.weights)
@@ -39,7 +39,7 @@ class Fit:
         """Whether the values step by whole photons from a darkest one that means none."""
         step, darkest = self.blocks.step, self.blocks.extremes[0]
         light = self.whole.levels - darkest
-        if self.whole.low.max() < 0.01 or light.min() <= 0:
+        if self.whole.low.max() < 0.01 or light.min() <= 0 or len(self.blocks.means) < 16:
             return False
         exact = step * light
         return abs(self.whole.scale_of(exact) - 1) < 0.08 and self.whole.misfit(exact) < 0.03
@@ -69,7 +69,7 @@ class Fit:
     def gaussian(self) -> Gaussian:
         """Of noise that depends on the signal, this is the root mean square over the image."""
         mean = np.average(self.whole.levels, weights=self.whole.counts)
-        variance = self.line.at(mean) if self.is_sloped else 0
+        variance = self.line.at(mean) if self.line.slope > 2 * self.line.slope_error else 0
         return Gaussian(
             np.sqrt(variance if variance > 0 else self.curve.constant()) * self.blocks.unit
         )
@@ -87,8 +87,9 @@ class Fit:
 
     def rician(self) -> Rician:
         """Dark magnitudes vary less than σ, by an amount that itself depends on σ."""
-        variance = self.curve.constant()
-        for _ in range(20):
+        # From above: a bare background fits a smaller σ with some signal almost as well.
+        variance = self.curve.constant() / float(variance_at_mean(np.zeros(1))[0])
+        for _ in range(30):
             variance = self.curve.scale_of(variance_at_mean(self._levels / np.sqrt(variance)))
         return Rician(np.sqrt(variance) * self.blocks.unit)
 
@@ -99,15 +100,20 @@ class Fit:
             gain, zero, correction = blocks.step, blocks.extremes[0], []
         else:
             gain = self._gain()
-            # The darkest parts keep some noise even if the line passes below them.
-            darkest = (self.whole.levels - self.whole.variances / gain / 2)[self.whole.errors < 0.3]
-            zero = darkest.min(initial=line.level - line.variance / gain)
+            zero = min(line.level - line.variance / gain, self._lowest_zero(gain))
             correction = self._inverse_correction(gain, zero, black_blocks)
         return PoissonGaussian(
             gain * blocks.unit,
             zero * blocks.unit + blocks.origin,
             inverse_correction=tuple(correction),
         )
+
+    def _lowest_zero(self, gain: float) -> float:
+        """The darkest parts must keep some noise, even if the line passes below them."""
+        whole = self.whole
+        unpadded = (whole.low < 0.01) | (whole.counts > 0.05 * whole.counts.sum())
+        darkest = whole.levels[unpadded & (whole.errors < 0.3)].min(initial=np.inf)
+        return float(darkest - whole.variances.min() / gain / 2)
 
     def _gain(self) -> float:
         """The slope; where that is unsure, the one of a camera without offset, if it could be."""
@@ -138,7 +144,7 @@ class Fit:
         means = row_means(stabilized).astype(np.float64)
         variances = spectrum.variances(transform(stabilized, blocks.shape) ** 2)[0]
         table = anscombe.poisson_table(0.0)
-        surplus = cut_off + variances / 4 - np.interp(means, *table)
+        surplus = cut_off + variances / 4 - table(means)
         bins = merge_close(bin_by(means), means, 0.15 * np.maximum(means, 2))
         weights = self.measured.weights[dim]
         values, totals = bin_means(bins, means, weights), np.bincount(bins, weights)
@@ -148,6 +154,6 @@ class Fit:
         if black_blocks >= 4:
             black = (blocks.extremes[0] - zero) / gain + anscombe.POISSON_SHIFT
             value = 2 * np.sqrt(max(black, 0))
-            pairs.insert(0, (value, min(black, 0) - np.interp(value, *table)))
+            pairs.insert(0, (value, min(black, 0) - table(value)))
         rounded = {round(float(value), 4): round(float(added), 4) for value, added in pairs[::-1]}
         return sorted(rounded.items())

@@ -96,12 +96,15 @@ class Measurement:
         roughness /= flattest
         own = coarse_ratio / np.maximum(fine_ratio, 1) / flattest
         weights = _below(roughness, 1.35, 3) * _below(own, 3, 2) * _below(fine_ratio, outlier, 3)
+        # Many hot pixels would fill bins of their own, and be usual there.
+        logs = np.log(fine + 1e-3 * usual)
+        weights *= _below(np.exp(logs - blocks.mean_around(logs)), 40, 2)
         return cls(spectrum, bins, fine, coarse, usual, roughness, weights + _TINY)
 
     def unevenness(self, blocks: Blocks) -> float:
         """How much the variance at a given mean differs from place to place, as a share."""
         own = np.log(np.clip(self.variances / self.usual, 0.1, 10))
-        near = blocks.around(own) / np.maximum(blocks.neighbours, 1)
+        near = blocks.mean_around(own) * (blocks.neighbours > 0)
         # Unlike `weights`, these do not favour the places where the noise is weak.
         smooth = _below(self.coarse / (self.variances + _TINY), 2, 2) + _TINY
         return float(np.sqrt(max(np.average(own * near, weights=smooth), 0)))
@@ -117,7 +120,7 @@ class Measurement:
         middle = middle_band(blocks)
         energy = blocks.power @ (middle / flat_power) / self.usual
         low, high = np.quantile(
-            energy[self.roughness <= np.quantile(self.roughness, 0.3)], (0.1, 0.9)
+            energy[self.roughness <= np.quantile(self.roughness, min(0.3 + 16 / len(energy), 1))], (0.1, 0.9)
         )
         # The tenth and the ninetieth percentile lie 2.56 standard deviations apart.
         patchiness = np.log((high + _TINY) / (low + _TINY)) / 2.56 * np.sqrt(middle.sum() / 2)

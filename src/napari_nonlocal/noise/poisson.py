@@ -110,7 +110,7 @@ class PoissonGaussian(NoiseModel):
 
         def restore(filtered: np.ndarray, box: tuple[slice, ...]) -> np.ndarray:
             there = self.map_arrays(lambda values: np.broadcast_to(values, block.shape)[box])
-            restored = there._restored(filtered)
+            restored = there._restored(np.array(filtered, np.float64))
             if padding is not None and original is not None:
                 np.copyto(restored, original[box], where=padding[box])
             return restored
@@ -139,13 +139,11 @@ class PoissonGaussian(NoiseModel):
             np.copyto(photons, around + kept * (photons - around), where=present)
 
     def _restored(self, stabilized: np.ndarray) -> np.ndarray:
-        table = anscombe.poisson_table(self._read_variance)
-        if self.inverse_correction:
-            table = anscombe.added(table, *np.transpose(self.inverse_correction))
+        table = anscombe.poisson_table(self._read_variance, self.inverse_correction)
         photons = anscombe.square(stabilized, table)
         photons -= anscombe.POISSON_SHIFT + self._read_variance
         # Read noise leaves dark means on both sides of zero; cutting there would raise them.
-        photons = np.maximum(photons, -3 * self._read_variance**0.5)
+        np.maximum(photons, -3 * self._read_variance**0.5, out=photons)
         photons *= self.gain
         photons += self.offset
         return photons

@@ -11,6 +11,7 @@ from napari_nonlocal._settings import setting
 from napari_nonlocal.noise import maps
 from napari_nonlocal.noise.base import NoiseModel
 from napari_nonlocal.noise.domain import Domain
+from napari_nonlocal.noise.lookup import Lookup
 
 # Signals in units of σ. Above the last, the noise is as good as Gaussian.
 _SIGNALS = np.linspace(0, 16, 161)
@@ -50,14 +51,13 @@ class Rician(NoiseModel):
         return _stabilized(values / self.sigma)
 
     def restore(self, stabilized: ArrayLike) -> np.ndarray:
-        values = self._real(stabilized) - _stretch()[-1]
-        return self.sigma * _signal(values, _stabilized_means() - _stretch()[-1])
+        return self.sigma * _signal(self._real(stabilized), _excess(stabilized=True))
 
     def correct_bias(self, image: ArrayLike) -> np.ndarray:
         """The signal whose mean magnitude is `image`, for data that was averaged or smoothed."""
         values = self._real(image)
         self.check_image(values)
-        return self.sigma * _signal(values / self.sigma, _moments()[0])
+        return self.sigma * _signal(values / self.sigma, _excess(stabilized=False))
 
     def check_image(self, sample: np.ndarray) -> None:
         negative = sample[(sample < 0) & np.isfinite(sample)]
@@ -105,28 +105,31 @@ def _moments() -> tuple[np.ndarray, np.ndarray]:
     return means, _chances() @ _MAGNITUDES**2 - means**2
 
 
-@functools.cache
-def _stretch() -> np.ndarray:
-    """What stabilising adds to each of `_MAGNITUDES`: it widens the narrow noise in the dark."""
-    extra_slope = variance_at_mean(_MAGNITUDES) ** -0.5 - 1
-    return (np.cumsum(extra_slope) - extra_slope[0]) * _MAGNITUDES[1]
-
-
-@functools.cache
-def _stabilized_means() -> np.ndarray:
-    return _chances() @ _stabilized(_MAGNITUDES)
-
-
 def variance_at_mean(mean: np.ndarray) -> np.ndarray:
     """The variance of magnitudes that have this mean, where σ is one."""
     return np.interp(mean, *_moments(), right=1.0)
 
 
+@functools.cache
+def _stretch() -> Lookup:
+    """What stabilising adds to a magnitude: it widens the narrow noise in the dark."""
+    # Fitted so that the standard deviation is within 4% of one at every signal.
+    extra_slope = 3.4 * np.exp(-((_MAGNITUDES / 0.755) ** 2))
+    added = np.cumsum(extra_slope) * _MAGNITUDES[1]
+    return Lookup(_MAGNITUDES, added - added[-1])
+
+
 def _stabilized(magnitude: np.ndarray) -> np.ndarray:
-    return magnitude + np.interp(magnitude, _MAGNITUDES, _stretch())
+    return magnitude + _stretch()(magnitude)
 
 
-def _signal(mean: np.ndarray, means: np.ndarray) -> np.ndarray:
-    """Invert the curve `means`. Squares are interpolated, since it starts flat."""
-    mean = np.maximum(mean, means[0])
-    return np.sqrt(np.maximum(mean**2 - np.interp(mean, means, means**2 - _SIGNALS**2), 0))
+@functools.cache
+def _excess(stabilized: bool) -> Lookup:
+    """By how much the square of a mean exceeds that of its signal: a smooth function."""
+    means = _chances() @ (_stabilized(_MAGNITUDES) if stabilized else _MAGNITUDES)
+    return Lookup(means, means**2 - _SIGNALS**2)
+
+
+def _signal(mean: np.ndarray, excess: Lookup) -> np.ndarray:
+    mean = np.maximum(mean, excess.knots[0])
+    return np.sqrt(np.maximum(mean**2 - excess(mean), 0))

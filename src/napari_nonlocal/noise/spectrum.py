@@ -20,6 +20,7 @@ _MIDDLE, _FINE, _FINER, _FINEST = 3, 7, 9, 12
 _WEAKEST = 0.03
 _STRONG = 0.18
 _LAGS = 3
+_FEW_BLOCKS = 100
 #: Optics cannot draw a texture that is finer than this correlation, so such grain is noise.
 _FINEST_TEXTURE = 0.76
 _SMOOTHEST_NOISE = 0.82
@@ -94,60 +95,72 @@ def fit_spectrum(
     if blocks.shape != (SIDE, SIDE):
         return Spectrum.white(blocks)
     fine = np.abs(_first_lags(blocks, seen.flat, _FINE))
-    found = fine > max(_WEAKEST, 0.6 / np.sqrt(seen.count))
+    found = fine > max(_WEAKEST, 0.9 / np.sqrt(seen.count))
     strong = found & (fine > _STRONG)
     if strong.any():
         closer = look_again(_strongly_correlated(blocks, seen, strong))
         spectrum = _strongly_correlated(blocks, closer, strong)
         if _is_noise(blocks, closer, spectrum, strong):
             return _with_leak(spectrum, closer)
-    elif found.any():
-        white = Spectrum.white(blocks)
-        spectrum = _with_lags(blocks, _fit(seen.flat, white.band, found * 1, 0), white.band)
-        if _is_untextured(seen, spectrum):
-            return _with_leak(spectrum, seen)
-    return _with_leak(_white_floor(blocks, seen), seen)
+    spectrum = _white_floor(blocks, seen)
+    if found.any() and not strong.any():
+        band = Spectrum.white(blocks).band
+        sloping = _with_lags(blocks, _fit(seen.flat, band, found * 1, 0), band)
+        spectrum = sloping if _is_untextured(seen, sloping) else spectrum
+    # Smooth spots and slopes leave the band clean; only what lies just below it tells of a leak.
+    below = (blocks.orders >= _MIDDLE) & (blocks.orders <= 5)
+    return _with_leak(replace(spectrum, coarse=below), seen)
 
 
 def _with_leak(spectrum: Spectrum, seen: Evidence) -> Spectrum:
     in_band, in_coarse = spectrum.variances(seen.texture)
     # Without clearly rougher blocks there is nothing to learn the texture's spectrum from.
-    if in_coarse > max(2 * in_band, spectrum.variances(seen.flat)[0] * 0.3):
+    if in_coarse > max(1.5 * in_band, spectrum.variances(seen.flat)[0] * 0.3):
         return replace(spectrum, leak=max(in_band / (in_coarse - in_band), 0))
     return spectrum
 
 
 def _strongly_correlated(blocks: Blocks, seen: Evidence, axes: np.ndarray) -> Spectrum:
-    fitted = _fit(seen.flat, blocks.orders >= _MIDDLE, np.where(axes, _LAGS, 1), 0.03)
-    lags = [one if len(one) > 1 or abs(one[0]) > 0.1 else () for one in fitted]
-    return _with_lags(blocks, lags, blocks.orders >= (4 if axes.all() else 6))
+    """Fit from the middle frequencies up; from higher ones where structure reaches that far."""
+    for lowest in (_MIDDLE, _MIDDLE + 2):
+        fitted = _fit(seen.flat, blocks.orders >= lowest, np.where(axes, _LAGS, 1), 0.03)
+        lags = [one if len(one) > 1 or abs(one[0]) > 0.1 else () for one in fitted]
+        spectrum = _with_lags(blocks, lags, blocks.orders >= (lowest + 1 if axes.all() else 6))
+        if _rise(blocks, seen, spectrum) < 2:
+            break
+    return spectrum
+
+
+def _rise(blocks: Blocks, seen: Evidence, spectrum: Spectrum) -> float:
+    """How many times more power the coarsest detail has than this noise would give it."""
+    unexplained = seen.flat / spectrum.power
+    coarsest = (blocks.orders > 0) & (blocks.orders < _MIDDLE)
+    return float(unexplained[coarsest].mean() / unexplained[spectrum.band].mean())
 
 
 def _is_noise(blocks: Blocks, seen: Evidence, spectrum: Spectrum, axes: np.ndarray) -> bool:
     """Whether a spectrum that is strongly correlated along `axes` has the marks of noise."""
     orders, slack = blocks.orders, 2 / np.sqrt(seen.count)
-    unexplained = seen.flat / spectrum.power
-    rise = unexplained[(orders > 0) & (orders < _MIDDLE)].mean() / unexplained[spectrum.band].mean()
-    if rise > 4 or seen.patchiness < 0.8 - slack:  # Smooth structure, or a drawn pattern.
-        return False
     finer, expected = (
         np.abs(_first_lags(blocks, power, _FINER))[axes].max()
         for power in (seen.flat, spectrum.power)
     )
     floor = seen.flat[orders >= _FINEST].mean()
-    has_floor = finer < 0.8 * expected and floor > 1.5 * seen.rounding
+    has_floor = finer < 0.75 * expected and floor > 2.5 * seen.rounding
     above = seen.flat - 0.9 * floor * has_floor
-    grain = max(
-        abs(one[0]) for one in _fit(above, orders >= _MIDDLE, np.where(axes, _LAGS, 1), 0.1)
-    )
-    if grain > (_FINEST_TEXTURE if has_floor else _SMOOTHEST_NOISE):
+    grain = max(abs(lags[0]) for lags in _fit(above, orders >= _MIDDLE, np.where(axes, _LAGS, 1), 0.1))
+    is_drawn = seen.patchiness < 0.8 - slack
+    if is_drawn or grain > (_FINEST_TEXTURE if has_floor else _SMOOTHEST_NOISE):
         return False
+    rise = _rise(blocks, seen, spectrum)
+    if seen.count < _FEW_BLOCKS:  # Each mark is then unsure, and white noise is the safer guess.
+        return bool(seen.patchiness < 1.3 + slack and (rise < 2 or finer > 0.38))
     # One mark will do; the clearer the lack of a floor, the less else is asked for.
     return bool(
         seen.patchiness < 1.3 + slack
         or rise < 1.35
-        or (not has_floor and seen.patchiness < 1.8 and rise < 2.2)
-        or finer > 0.45
+        or (not has_floor and seen.patchiness < 1.9 and rise < 2.5)
+        or (finer > 0.45 and rise < 8)
     )
 
 

@@ -13,7 +13,9 @@ from napari_nonlocal.pipeline.axes import SPATIAL, Box, Index, Layout
 _ENOUGH_PIXELS = 2**18
 #: A channel up to this size is read in one piece, and sampled more finely.
 _SMALL_CHANNEL = 3 * 2**19
-_MOST_WINDOWS_READ = 48
+#: In a larger channel than this, a search for pixels that vary soon gives up.
+_HUGE_CHANNEL = 2**28
+_MOST_WINDOWS_READ = 96
 _MOST_WINDOWS_TRIED = 1024
 # Steps of a Kronecker sequence, which covers a cube evenly however early it is cut off.
 _STEPS = 1.2207440846057596 ** -np.arange(1.0, 4.0)
@@ -36,15 +38,17 @@ def sample_windows(
         )
         mask = None if mask is None else _read_mask(mask, own, layout.shape)
         image, channel = np.asarray(image[own]), {}
-    windows, found = [], 0
+    windows, read, found = [], 0, 0
     for at, box in _places(layout, small):
         index = layout.index({**at, **channel}, box)
         if mask is not None and not _read_mask(mask, index, image.shape).any():
             continue
         window = read_window(image, layout, index, mask)
-        windows.append(window)
-        found += _varying_pixels(window[0])
-        if found >= _ENOUGH_PIXELS or (not small and len(windows) >= _MOST_WINDOWS_READ):
+        varying = _varying_pixels(window[0])
+        read, found = read + 1, found + varying
+        if varying or read <= _MOST_WINDOWS_READ:
+            windows.append(window)
+        if found >= _ENOUGH_PIXELS or (pixels > _HUGE_CHANNEL and read >= _MOST_WINDOWS_READ):
             break
     return np.stack(windows) if windows else np.full((1, 1, 1, 1), np.nan)
 
