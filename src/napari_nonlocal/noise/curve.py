@@ -1,14 +1,16 @@
 """The noise's variance as a function of the mean, and the line through it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_nonlocal.noise.blocks import Blocks, matrix, row_means, transform
-from napari_nonlocal.noise.measurement import Measurement, bin_by, bin_means, merge_close
+from napari_nonlocal.noise.blocks import SIDE, Blocks, matrix, row_means, transform
+from napari_nonlocal.noise.measurement import Measurement, bin_by, bin_means, bin_ranks, merge_close
+from napari_nonlocal.noise.spectrum import Spectrum
 
 #: No detector follows a line more closely, so no bin is trusted further.
 _MODEL_ERROR = 0.015
+_BEST_FEW = 24
 #: The share of clipped pixels that spoils a bin; the second holds where few bins pass the first.
 _CLIPPED_SHARES = (0.015, 0.05)
 
@@ -42,29 +44,33 @@ class Curve:
 
     @classmethod
     def of(cls, blocks: Blocks, measured: Measurement) -> "Curve":
-        weights, spectrum = measured.weights, measured.spectrum
+        spectrum = measured.spectrum
         # A line through blocks that are sorted by the noise in their means would show its skew, not
         # the gain. So they are sorted by their neighbours' mean, unless their own clearly differs.
         wander = 3 * np.sqrt(measured.usual * spectrum.power[0] / blocks.pixels.shape[1])
-        keys = np.clip(blocks.mean_around(blocks.means), blocks.means - wander, blocks.means + wander)
-        bins = merge_close(bin_by(keys), blocks.means, wander / 3)
-        levels, fine, coarse = (
-            bin_means(bins, values, weights)
-            for values in (blocks.means, measured.variances, measured.coarse)
+        keys = np.clip(
+            blocks.mean_around(blocks.means), blocks.means - wander, blocks.means + wander
         )
-        fine = np.maximum(fine, 1e-9 * np.median(fine) + 1e-30)
-        texture = np.maximum(coarse / fine - 1, 0)
-        # What leaks in from texture is taken off, but is too unsure to leave the bin its weight.
-        leaked = spectrum.leak * texture
+        bins = merge_close(bin_by(keys), blocks.means, wander / 3)
+        counts = np.bincount(bins)
+        # Bright spots are never flat, so each bin keeps its best few blocks however rough they are.
+        enough = bin_ranks(
+            bins, measured.flatness, counts - np.minimum((counts + 1) // 2, _BEST_FEW)
+        )
+        weights = np.minimum(measured.flatness / enough[bins], 1) * measured.ordinary
         totals = np.bincount(bins, weights)
         effective = np.minimum(totals**2 / np.bincount(bins, weights**2), 4 * totals)
-        doubt = leaked / 2 + 0.002 * texture
-        errors = np.sqrt(2 / spectrum.freedom / effective + _MODEL_ERROR**2 + doubt**2)
-        counts = np.bincount(bins)
+        shares = (bins == np.arange(len(counts))[:, None]) * (weights / totals[bins]).astype(
+            np.float32
+        )
+        variances, errors = _measure(blocks, spectrum, shares @ blocks.power, effective)
+        # An edge that clips a block's corner looks like noise; only its neighbours betray it.
+        rough = np.maximum(1 - 2 * bin_means(bins, measured.flatness, weights), 0)
+        errors = np.sqrt(errors**2 + (rough / 4) ** 2 + _MODEL_ERROR**2)
         low, high = (
             np.bincount(bins, row_means(blocks.pixels == one)) / counts for one in blocks.extremes
         )
-        return cls(levels, fine / (1 + np.minimum(leaked, 1)), errors, counts, low, high)
+        return cls(bin_means(bins, blocks.means, weights), variances, errors, counts, low, high)
 
     def where(self, kept: np.ndarray) -> "Curve":
         return Curve(*(values[kept] for values in vars(self).values()))
@@ -78,7 +84,9 @@ class Curve:
         if len(clear.levels) >= len(unsaturated.levels):
             return unsaturated
         alone, together = clear.line(), unsaturated.line()
-        agree = abs(alone.slope - together.slope) < max(3 * alone.slope_error, 0.02 * together.slope)
+        agree = abs(alone.slope - together.slope) < max(
+            3 * alone.slope_error, 0.02 * together.slope
+        )
         # Cutting even noise in half leaves a third of its variance; shot noise fades further.
         fades = unsaturated.variances.min() < clear.variances.min() / 4
         return unsaturated if agree and (fades or alone.slope > 2 * alone.slope_error) else clear
@@ -133,6 +141,41 @@ class Curve:
         """By what share a well measured variance misses `expected`, beyond its own error."""
         missed = np.abs(np.log(self.variances / np.maximum(expected, 1e-3 * self.variances)))
         return float(np.average(np.clip(missed - 2 * self.errors, 0, 1), weights=self.errors**-2))
+
+
+def _measure(
+    blocks: Blocks, spectrum: Spectrum, power: np.ndarray, counts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The variance and its relative error, for rows of the mean `power` of `counts` blocks.
+
+    Where structure comes close to the band, white noise is measured at finer detail instead.
+    """
+    power = power + 1e-9 * np.median(power) + 1e-30
+    variances, errors = _in_band(blocks, spectrum, power, counts)
+    for lowest in spectrum.finer_bands(blocks):
+        finer = _in_band(
+            blocks, replace(spectrum, band=blocks.orders >= lowest, leak=0), power, counts
+        )
+        variances, errors = np.where(finer[1] < errors, finer, (variances, errors))
+    return variances, errors
+
+
+def _in_band(
+    blocks: Blocks, spectrum: Spectrum, power: np.ndarray, counts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Structure fades steadily with frequency, so two steps below the band tell what leaks in."""
+    variances, coarse = spectrum.variances(power)
+    scatter = np.sqrt(2 / spectrum.freedom / counts)
+    leaked = np.maximum(coarse / variances - 1, 0) * spectrum.leak
+    if blocks.shape == (SIDE, SIDE):
+        steps = (blocks.orders[spectrum.band].min() - blocks.orders + 1) // 2 * (blocks.orders > 0)
+        near, far = (
+            replace(spectrum, coarse=steps == n).variances(power)[1] / variances for n in (1, 2)
+        )
+        near = np.maximum(near - 1 - scatter, 0)
+        leaked = np.maximum(leaked, near / 2 * np.minimum(near / np.maximum(far - 1, 1e-9), 1))
+    # The leak is taken off, but is too unsure to leave the bin its weight.
+    return variances / (1 + np.minimum(leaked, 1)), np.hypot(scatter, 0.7 * leaked)
 
 
 def skew_slope(blocks: Blocks, measured: Measurement) -> tuple[float, float]:

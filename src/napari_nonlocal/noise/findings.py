@@ -14,6 +14,7 @@ from napari_nonlocal.noise.rician import variance_at_mean
 _NOTABLE_CORRELATION = 0.15
 _POOR_FIT = 0.1
 _UNEVEN = 0.25
+_UNSURE = 0.35
 _FEW_PIXELS = 64 * 64
 
 
@@ -62,10 +63,12 @@ class NoiseFindings:
 
     @property
     def fitted(self) -> np.ndarray:
-        """Which of `levels` the model was fitted to; the others are clipped."""
+        """Which of `levels` the model rests on; the others are clipped or full of texture."""
         if self.fit is None:
             return np.zeros(0, bool)
-        return np.isin(self.fit.whole.levels, self.fit.curve.levels) | self.fit.counts_photons
+        whole = self.fit.whole
+        unclipped = np.isin(whole.levels, self.fit.curve.levels) | self.fit.counts_photons
+        return unclipped & (whole.errors <= max(_UNSURE, np.median(whole.errors[unclipped])))
 
     @property
     def sampled(self) -> int:
@@ -96,7 +99,7 @@ class NoiseFindings:
     @property
     def misfit(self) -> float:
         """The share by which the model typically misses the measured variance."""
-        if self.fit is None or not self.fitted.any():
+        if self.fit is None:
             return 0.0
         expected = variance_at(self.model, self.levels) / self.fit.blocks.unit**2
         return self.fit.whole.where(self.fitted).misfit(expected[self.fitted])
@@ -157,6 +160,7 @@ class NoiseFindings:
             "clipped_high": self.clipped_high,
             "hot_pixels": self.hot_pixels,
             "misfit": self.misfit,
+            "fitted": self.fitted.tolist(),
             "levels": self.levels.tolist(),
             "variances": self.variances.tolist(),
         }

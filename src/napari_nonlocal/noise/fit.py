@@ -28,9 +28,14 @@ class Fit:
         is_flat_field = np.std(blocks.means) < np.sqrt(
             line.variance * measured.spectrum.power[0] / 2
         )
-        if is_flat_field and min(blocks.pixels.shape) >= 8 and line.slope < 2 * _SIGNIFICANT * line.slope_error:
+        if (
+            is_flat_field
+            and min(blocks.pixels.shape) >= 8
+            and line.slope < 2 * _SIGNIFICANT * line.slope_error
+        ):
             slope, error = skew_slope(blocks, measured)
-            if error < line.slope_error:
+            # Read noise lowers it below the gain; only clipping or structure raise it above.
+            if error < line.slope_error and slope < line.slope + 3 * line.slope_error:
                 level = np.average(blocks.means, weights=measured.weights)
                 return Line(level, self.curve.at(level), slope, error)
         return line
@@ -49,8 +54,13 @@ class Fit:
         """Whether the variance rises beyond doubt, and by enough to matter."""
         line, curve = self.line, self.curve
         sound = curve.levels[curve.errors <= 3 * np.median(curve.errors)]
-        reach = max(np.ptp(sound), 4 * np.sqrt(line.variance))
-        least = max(_SIGNIFICANT * line.slope_error, 0.2 * line.variance / reach)
+        # It must change by half over the image, or skew the noise of a flat field.
+        matters = min(
+            0.5 * line.variance / max(np.ptp(sound), 1e-30), 0.05 * np.sqrt(line.variance)
+        )
+        # A few bright spots, or a small image, give an unsure slope; a steep one is still followed.
+        is_steep = line.at(curve.levels.max()) > 2.5 * line.at(curve.levels.min())
+        least = max((2 if is_steep else _SIGNIFICANT) * line.slope_error, matters)
         return bool(self.counts_photons or line.slope > least)
 
     @property
@@ -69,7 +79,7 @@ class Fit:
     def gaussian(self) -> Gaussian:
         """Of noise that depends on the signal, this is the root mean square over the image."""
         mean = np.average(self.whole.levels, weights=self.whole.counts)
-        variance = self.line.at(mean) if self.line.slope > 2 * self.line.slope_error else 0
+        variance = self.line.at(mean) if self.is_sloped else 0
         return Gaussian(
             np.sqrt(variance if variance > 0 else self.curve.constant()) * self.blocks.unit
         )
@@ -119,7 +129,7 @@ class Fit:
         """The slope; where that is unsure, the one of a camera without offset, if it could be."""
         line = self.line
         level = line.level + self.blocks.origin / self.blocks.unit
-        if line.slope < _SIGNIFICANT * line.slope_error and level > 0:
+        if not self.is_sloped and level > 0:
             plain = line.variance / level
             if abs(plain - line.slope) < 2 * line.slope_error:
                 return float(plain)

@@ -34,4 +34,6 @@ class Lookup:
     def plus(self, knots: np.ndarray, values: np.ndarray) -> "Lookup":
         """The sum of this function and another."""
         both = np.union1d(self.knots, knots)
-        return Lookup(both, np.interp(both, self.knots, self.values) + np.interp(both, knots, values))
+        return Lookup(
+            both, np.interp(both, self.knots, self.values) + np.interp(both, knots, values)
+        )

@@ -1,6 +1,7 @@
 """Measure the noise in each block, and decide how far each can be trusted."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -37,6 +38,14 @@ def merge_close(bins: np.ndarray, values: np.ndarray, apart: np.ndarray) -> np.n
     return merged[bins]
 
 
+def bin_ranks(bins: np.ndarray, values: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+    """Each bin's value of the given rank, counted from its smallest."""
+    order = np.argsort(values)
+    order = order[np.argsort(bins.astype(np.uint8)[order], kind="stable")]
+    counts = np.bincount(bins)
+    return values[order[np.cumsum(counts) - counts + ranks]]
+
+
 def bin_means(bins: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.bincount(bins, weights * values) / np.bincount(bins, weights)
 
@@ -55,8 +64,8 @@ class Measurement:
         The median variance at the block's mean.
     roughness
         How much more coarse detail the neighbours have than those of the flattest blocks.
-    weights
-        From 1 for a flat block to 0 for texture, edges and outliers.
+    flatness, ordinary
+        From 1 down to 0: for texture and edges, and for outliers. `weights` is their product.
     """
 
     spectrum: Spectrum
@@ -65,7 +74,12 @@ class Measurement:
     coarse: np.ndarray
     usual: np.ndarray
     roughness: np.ndarray
-    weights: np.ndarray
+    flatness: np.ndarray
+    ordinary: np.ndarray
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        return self.flatness * self.ordinary
 
     @classmethod
     def of(cls, blocks: Blocks) -> "Measurement":
@@ -95,11 +109,14 @@ class Measurement:
         flattest = max(float(np.quantile(roughness, min(0.1 + 16 / len(bins), 0.5))), 1.0)
         roughness /= flattest
         own = coarse_ratio / np.maximum(fine_ratio, 1) / flattest
-        weights = _below(roughness, 1.35, 3) * _below(own, 3, 2) * _below(fine_ratio, outlier, 3)
+        flatness = _below(roughness, 1.35, 3) * _below(own, 3, 2)
         # Many hot pixels would fill bins of their own, and be usual there.
         logs = np.log(fine + 1e-3 * usual)
-        weights *= _below(np.exp(logs - blocks.mean_around(logs)), 40, 2)
-        return cls(spectrum, bins, fine, coarse, usual, roughness, weights + _TINY)
+        lone = np.exp(logs - blocks.mean_around(logs))
+        ordinary = _below(fine_ratio, outlier, 3) * _below(lone, 40, 2)
+        return cls(
+            spectrum, bins, fine, coarse, usual, roughness, flatness + _TINY, ordinary + _TINY
+        )
 
     def unevenness(self, blocks: Blocks) -> float:
         """How much the variance at a given mean differs from place to place, as a share."""
@@ -120,7 +137,8 @@ class Measurement:
         middle = middle_band(blocks)
         energy = blocks.power @ (middle / flat_power) / self.usual
         low, high = np.quantile(
-            energy[self.roughness <= np.quantile(self.roughness, min(0.3 + 16 / len(energy), 1))], (0.1, 0.9)
+            energy[self.roughness <= np.quantile(self.roughness, min(0.3 + 16 / len(energy), 1))],
+            (0.1, 0.9),
         )
         # The tenth and the ninetieth percentile lie 2.56 standard deviations apart.
         patchiness = np.log((high + _TINY) / (low + _TINY)) / 2.56 * np.sqrt(middle.sum() / 2)
@@ -141,10 +159,8 @@ def _usual_variances(
     means: np.ndarray, bins: np.ndarray, variances: np.ndarray, freedom: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The median variance at each block's mean, and the multiple of it that is an outlier."""
-    ordered = variances[np.lexsort((variances, bins.astype(np.uint8)))]
     counts = np.bincount(bins)
-    starts = np.cumsum(counts) - counts
-    low, median = (ordered[starts + (counts * share).astype(int)] for share in (0.16, 0.5))
+    low, median = bin_ranks(bins, variances, np.outer((0.16, 0.5), counts).astype(int))
     median = np.maximum(median, 1e-3 * np.median(median) + _TINY)
     levels = np.bincount(bins, means) / counts
     spread = np.maximum(1 - low / median, np.sqrt(2 / freedom))

@@ -60,6 +60,12 @@ class Spectrum:
         bands = np.column_stack([one / self.power[one].sum() for one in (self.band, self.coarse)])
         return (power @ bands.astype(power.dtype)).T.astype(np.float64, order="C")
 
+    def finer_bands(self, blocks: Blocks) -> list[int]:
+        """The orders from which the noise could be measured too, if it has power there."""
+        if blocks.shape != (SIDE, SIDE) or max(map(len, self.lags)) > 1:
+            return []
+        return [lowest for lowest in (9, 11, 13) if lowest > blocks.orders[self.band].min()]
+
     @property
     def freedom(self) -> float:
         """The degrees of freedom of one block's variance."""
@@ -148,7 +154,9 @@ def _is_noise(blocks: Blocks, seen: Evidence, spectrum: Spectrum, axes: np.ndarr
     floor = seen.flat[orders >= _FINEST].mean()
     has_floor = finer < 0.75 * expected and floor > 2.5 * seen.rounding
     above = seen.flat - 0.9 * floor * has_floor
-    grain = max(abs(lags[0]) for lags in _fit(above, orders >= _MIDDLE, np.where(axes, _LAGS, 1), 0.1))
+    grain = max(
+        abs(lags[0]) for lags in _fit(above, orders >= _MIDDLE, np.where(axes, _LAGS, 1), 0.1)
+    )
     is_drawn = seen.patchiness < 0.8 - slack
     if is_drawn or grain > (_FINEST_TEXTURE if has_floor else _SMOOTHEST_NOISE):
         return False

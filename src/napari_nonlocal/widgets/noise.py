@@ -187,7 +187,7 @@ class NoiseWidget(Panel):
     def _on_surveyed(self, survey: Survey, warnings: tuple[str, ...]) -> None:
         self._show(survey[self.channel.value])
         self.findings = survey
-        self.warnings.say("\n".join(warnings), "warning")
+        self.warnings.say("\n".join(f"• {warning}" for warning in warnings), "warning")
         if self.use.value:
             give_noise(self.layer.value, [found.model for found in survey])
 
@@ -207,9 +207,14 @@ class NoiseWidget(Panel):
 def _draw(found: NoiseFindings, axes: Any) -> None:
     levels, variances, fitted = found.levels, found.variances, found.fitted
     axes.plot(levels[fitted], variances[fitted], "o", markersize=3.5, label="Measured")
-    margin = max(np.ptp(levels) / 30, np.sqrt(variances.min()) / 4)
-    along = np.linspace(levels.min() - margin, levels.max() + margin, 100)
-    axes.plot(along, variance_at(found.model, along), zorder=1, label="Model")
-    if not fitted.all():
-        axes.plot(levels[~fitted], variances[~fitted], "x", markersize=4, label="Clipped")
-    axes.set(xlabel="Mean", ylabel="Variance", ylim=(0, 1.1 * axes.get_ylim()[1]))
+    low, high = levels[fitted].min(), levels[fitted].max()
+    margin = max((high - low) / 8, np.sqrt(variances.min()) / 4)
+    along = np.linspace(max(low - 2 * margin, levels.min() - margin / 3), high + margin, 100)
+    curve = variance_at(found.model, along)
+    axes.plot(along, curve, zorder=1, label="Model")
+    top = 1.2 * max(variances[fitted].max(), curve.max())
+    others = ~fitted & (variances < top) & (along[0] < levels) & (levels < along[-1])
+    if others.any():
+        axes.plot(levels[others], variances[others], "x", markersize=4, label="Clipped or textured")
+    axes.set(xlabel="Mean", ylabel="Variance", ylim=(0, top))
+    axes.locator_params(nbins=5)

@@ -90,7 +90,7 @@ class NoiseValues(Column):
             self.fields[name].native.setPlaceholderText(
                 maps.in_words(value) if is_map else "unknown"
             )
-            self._show(name, "" if hidden or is_map else f"{value:.5g}")
+            self._show(name, "" if hidden or is_map else f"{value:.4g}")
         self._show("correlation", ", ".join(f"{one:.2g}" for one in model.correlation) or "0")
 
     def _knows_offset(self, model: PoissonGaussian) -> bool:
