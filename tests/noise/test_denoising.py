@@ -39,6 +39,16 @@ def test_blind_denoising_keeps_the_mean_of_a_flat_field(detector, photons):
 
 
 @both_kinds
+@pytest.mark.parametrize("read_noise", [0, 1, 3])
+@pytest.mark.parametrize("photons", [1, 10])
+def test_a_calibrated_camera_keeps_the_mean_of_a_flat_field(method, photons, read_noise):
+    camera = nl.PoissonGaussian(2, 100, read_noise)
+    noisy = camera.simulate(100 + 2 * photons * FLAT, 0)
+    result = nl.denoise(noisy, method, noise=camera)
+    assert camera.photons(result).mean() == pytest.approx(camera.photons(noisy).mean(), rel=0.01)
+
+
+@both_kinds
 def test_a_flat_rician_field_loses_its_bias(method):
     noisy = nl.Rician(10).simulate(20 * FLAT, 0)
     assert noisy.mean() > 22

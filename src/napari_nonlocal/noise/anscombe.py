@@ -20,13 +20,26 @@ _NORMAL = np.linspace(-6, 6, 481)
 _NORMAL_WEIGHTS = np.exp(-(_NORMAL**2) / 2) / np.exp(-(_NORMAL**2) / 2).sum()
 
 
-def root(values: np.ndarray) -> np.ndarray:
-    """Overwrite `values` with 2√max(values, 0)."""
-    values = np.asarray(values)
-    np.maximum(values, 0, out=values)
+def root(values: np.ndarray, knee: float = 0.0) -> np.ndarray:
+    """Overwrite `values` with 2√max(values, 0); below a positive `knee`, with its tangent there."""
+    below = np.minimum(values - knee, 0) / knee**0.5 if knee else None
+    np.maximum(values, knee, out=values)
     np.sqrt(values, out=values)
     values *= 2
+    if below is not None:
+        values += below
     return values
+
+
+def poisson_knee(read_variance: float) -> float:
+    """Where the root should go straight, for filtering.
+
+    In the dark the root gives read noise a long lower tail. Non-local weights shun such values,
+    which raises the mean: by 8% at half a photon. A knee half a σ up leaves less than 1%.
+    """
+    if not 0 < read_variance <= _LEVELS[-1]:
+        return 0.0
+    return POISSON_SHIFT + read_variance + read_variance**0.5 / 2
 
 
 def square(stabilized: np.ndarray, table: Lookup) -> np.ndarray:
@@ -40,15 +53,18 @@ def square(stabilized: np.ndarray, table: Lookup) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=32)
-def poisson_table(read_variance: float, correction: tuple[tuple[float, float], ...] = ()) -> Lookup:
+def poisson_table(
+    read_variance: float, knee: float = 0.0, correction: tuple[tuple[float, float], ...] = ()
+) -> Lookup:
     """For photon counts plus read noise plus `POISSON_SHIFT + read_variance` (Mäkitalo and Foi)."""
     if correction:
-        return poisson_table(read_variance).plus(*np.transpose(correction))
+        return poisson_table(read_variance, knee).plus(*np.transpose(correction))
     shift = POISSON_SHIFT + read_variance
     if read_variance > _LEVELS[-1]:
         return Lookup(np.arange(2.0), np.full(2, _BRIGHT_GAP))
     counts = np.arange(160.0)
-    of_count = root(counts[:, None] + shift + read_variance**0.5 * _NORMAL) @ _NORMAL_WEIGHTS
+    values = counts[:, None] + shift + read_variance**0.5 * _NORMAL
+    of_count = root(values, knee) @ _NORMAL_WEIGHTS
     ratios = _LEVELS[:, None] / counts[1:]
     chances = np.cumprod(np.column_stack([np.exp(-_LEVELS), ratios]), axis=1)
     return _table(chances @ of_count, _LEVELS + shift)

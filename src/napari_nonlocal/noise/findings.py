@@ -106,7 +106,7 @@ class NoiseFindings:
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
-        """Plain sentences on what could make the model, or the data, less than sound; gravest first."""
+        """Plain sentences on what makes the model or the data less than sound, gravest first."""
         if self.fit is None:
             return ("No noise was found, so denoising leaves this channel as it is.",)
         return (*self._about_fit(self.fit), *self._about_pixels(), *self._about_correlation())
@@ -118,7 +118,7 @@ class NoiseFindings:
                 f"{self._values.max():g}), so their brightness is lost."
             )
         if count := self.hot_pixels:
-            yield f"The sample holds {count} hot pixel{'s' * (count > 1)}; consider hot-pixel repair."
+            yield f"The sample holds {count} hot pixel{'s' * (count > 1)}; repair is advised."
         if self.clipped_low >= 0.01:
             yield (
                 f"{self.clipped_low:.1%} of the pixels are clipped or padded at "

@@ -105,17 +105,18 @@ class PoissonGaussian(NoiseModel):
 
     def domain(self, block: np.ndarray, averaging: bool) -> Domain:
         shift = anscombe.POISSON_SHIFT + self._read_variance
+        knee = anscombe.poisson_knee(self._read_variance)
         padding = _padding(block, self.offset - shift * self.gain, _OUT_OF_REACH * self.gain)
         original = None if padding is None else block.copy()
 
         def restore(filtered: np.ndarray, box: tuple[slice, ...]) -> np.ndarray:
             there = self.map_arrays(lambda values: np.broadcast_to(values, block.shape)[box])
-            restored = there._restored(np.array(filtered, np.float64))
+            restored = there._restored(np.array(filtered, np.float64), knee)
             if padding is not None and original is not None:
                 np.copyto(restored, original[box], where=padding[box])
             return restored
 
-        return Domain(anscombe.root(self._shifted(block)), restore)
+        return Domain(anscombe.root(self._shifted(block), knee), restore)
 
     def _shifted(self, counts: np.ndarray) -> np.ndarray:
         """Overwrite `counts` with what the transform takes the root of."""
@@ -138,8 +139,8 @@ class PoissonGaussian(NoiseModel):
             kept = np.sqrt(np.minimum((shot + self._read_limit) / (shot + variances), 1))
             np.copyto(photons, around + kept * (photons - around), where=present)
 
-    def _restored(self, stabilized: np.ndarray) -> np.ndarray:
-        table = anscombe.poisson_table(self._read_variance, self.inverse_correction)
+    def _restored(self, stabilized: np.ndarray, knee: float = 0.0) -> np.ndarray:
+        table = anscombe.poisson_table(self._read_variance, knee, self.inverse_correction)
         photons = anscombe.square(stabilized, table)
         photons -= anscombe.POISSON_SHIFT + self._read_variance
         # Read noise leaves dark means on both sides of zero; cutting there would raise them.

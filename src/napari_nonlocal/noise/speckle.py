@@ -35,7 +35,10 @@ class Speckle(NoiseModel):
         return self.sigma**2 * np.maximum(self._real(level), 0)
 
     def stabilize(self, image: ArrayLike) -> np.ndarray:
-        return anscombe.root(self._real(image) / self.sigma**2 + anscombe.SPECKLE_SHIFT)
+        values = self._real(image)
+        values /= self.sigma**2
+        values += anscombe.SPECKLE_SHIFT
+        return anscombe.root(values)
 
     def restore(self, stabilized: ArrayLike) -> np.ndarray:
         shifted = anscombe.square(self._real(stabilized), anscombe.speckle_table())
