@@ -134,6 +134,8 @@ def test_an_image_of_32_by_32(seed):
         (0.37 * X + 0.3 * Y).astype(np.float32),
         (0.3 * X + 0.17 * Y).astype(np.uint8),
         field(3),
+        np.pad(255 * (field(0.6, (24, 64)) > 0.5), 40, constant_values=255),
+        (X // 40) * 20 + 90 * (X % 9 == 0) * (Y % 2) * (Y < 60),
         100 + 1000 * spots(1.5),
         np.full((16, 16), np.nan),
         np.ones((1, 1)),

@@ -48,21 +48,17 @@ class Curve:
         # A line through blocks that are sorted by the noise in their means would show its skew, not
         # the gain. So they are sorted by their neighbours' mean, unless their own clearly differs.
         wander = 3 * np.sqrt(measured.usual * spectrum.power[0] / blocks.pixels.shape[1])
-        keys = np.clip(
-            blocks.mean_around(blocks.means), blocks.means - wander, blocks.means + wander
-        )
+        keys = blocks.mean_around(blocks.means).clip(blocks.means - wander, blocks.means + wander)
         bins = merge_close(bin_by(keys), blocks.means, wander / 3)
         counts = np.bincount(bins)
         # Bright spots are never flat, so each bin keeps its best few blocks however rough they are.
-        enough = bin_ranks(
-            bins, measured.flatness, counts - np.minimum((counts + 1) // 2, _BEST_FEW)
-        )
+        best_few = np.minimum((counts + 1) // 2, _BEST_FEW)
+        enough = bin_ranks(bins, measured.flatness, counts - best_few)
         weights = np.minimum(measured.flatness / enough[bins], 1) * measured.ordinary
         totals = np.bincount(bins, weights)
         effective = np.minimum(totals**2 / np.bincount(bins, weights**2), 4 * totals)
-        shares = (bins == np.arange(len(counts))[:, None]) * (weights / totals[bins]).astype(
-            np.float32
-        )
+        shares = np.zeros((len(counts), len(bins)), np.float32)
+        shares[bins, np.arange(len(bins))] = weights / totals[bins]
         variances, errors = _measure(blocks, spectrum, shares @ blocks.power, effective)
         # An edge that clips a block's corner looks like noise; only its neighbours betray it.
         rough = np.maximum(1 - 2 * bin_means(bins, measured.flatness, weights), 0)
@@ -84,9 +80,8 @@ class Curve:
         if len(clear.levels) >= len(unsaturated.levels):
             return unsaturated
         alone, together = clear.line(), unsaturated.line()
-        agree = abs(alone.slope - together.slope) < max(
-            3 * alone.slope_error, 0.02 * together.slope
-        )
+        tolerance = max(3 * alone.slope_error, 0.02 * together.slope)
+        agree = abs(alone.slope - together.slope) < tolerance
         # Cutting even noise in half leaves a third of its variance; shot noise fades further.
         fades = unsaturated.variances.min() < clear.variances.min() / 4
         return unsaturated if agree and (fades or alone.slope > 2 * alone.slope_error) else clear
@@ -121,9 +116,7 @@ class Curve:
         expected, misfit = self.variances, np.zeros_like(self.levels)
         for _ in range(8):
             weights = self._trust(misfit) / expected**2
-            level, variance = (
-                np.average(v, weights=weights) for v in (self.levels, self.variances)
-            )
+            level, variance = np.average([self.levels, self.variances], axis=1, weights=weights)
             away = self.levels - level
             leverage = weights @ away**2 + 1e-30
             slope = weights @ (away * self.variances) / leverage
@@ -153,9 +146,8 @@ def _measure(
     power = power + 1e-9 * np.median(power) + 1e-30
     variances, errors = _in_band(blocks, spectrum, power, counts)
     for lowest in spectrum.finer_bands(blocks):
-        finer = _in_band(
-            blocks, replace(spectrum, band=blocks.orders >= lowest, leak=0), power, counts
-        )
+        narrowed = replace(spectrum, band=blocks.orders >= lowest, leak=0)
+        finer = _in_band(blocks, narrowed, power, counts)
         variances, errors = np.where(finer[1] < errors, finer, (variances, errors))
     return variances, errors
 

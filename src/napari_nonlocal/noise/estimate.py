@@ -60,10 +60,25 @@ def _noisy_blocks(blocks: Blocks) -> Blocks | None:
     fine, coarse = Spectrum.white(blocks).variances(blocks.power)
     varying = blocks.stuck < 1
     grainy = stuck & varying & (coarse < 6 * fine)
-    few_photons = grainy.sum() >= max(0.6 * (stuck & varying).sum(), 4)
     kept = ~stuck
+    few_photons = grainy.sum() >= max(0.6 * (stuck & varying).sum(), 4)
+    if stuck.mean() > 0.7 and _is_drawing(blocks, fine[kept | grainy]):
+        return None
     if kept.sum() >= max(0.15 * varying.sum(), 1):  # There is noise, and it may be faint in places.
         kept |= varying & (np.maximum(coarse, fine) < 10 * blocks.step**2)
     elif not few_photons:
         return None
     return blocks.where(kept | (grainy & few_photons))
+
+
+def _is_drawing(blocks: Blocks, variances: np.ndarray) -> bool:
+    """Whether a mostly even image owes these `variances` to lines and letters.
+
+    Noise leaves nothing even but padding, a black level and saturation, and is weak beside them.
+    """
+    darkest, brightest = blocks.extremes
+    even_levels = np.unique(blocks.pixels[blocks.stuck == 1, 0])
+    if len(even_levels) > 3:
+        return True
+    is_harsh = variances.size and np.median(variances) > (0.12 * (brightest - darkest)) ** 2
+    return bool(is_harsh and (even_levels > darkest).any())

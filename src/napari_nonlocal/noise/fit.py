@@ -25,14 +25,10 @@ class Fit:
     def _best_line(self) -> Line:
         blocks, measured = self.blocks, self.measured
         line = self.curve.line()
-        is_flat_field = np.std(blocks.means) < np.sqrt(
-            line.variance * measured.spectrum.power[0] / 2
-        )
-        if (
-            is_flat_field
-            and min(blocks.pixels.shape) >= 8
-            and line.slope < 2 * _SIGNIFICANT * line.slope_error
-        ):
+        # The means of blocks wander by this much at most, unless the image has structure.
+        wander = np.sqrt(line.variance * measured.spectrum.power[0] / 2)
+        is_unsure = line.slope < 2 * _SIGNIFICANT * line.slope_error
+        if is_unsure and np.std(blocks.means) < wander and min(blocks.pixels.shape) >= 8:
             slope, error = skew_slope(blocks, measured)
             # Read noise lowers it below the gain; only clipping or structure raise it above.
             if error < line.slope_error and slope < line.slope + 3 * line.slope_error:
@@ -55,9 +51,8 @@ class Fit:
         line, curve = self.line, self.curve
         sound = curve.levels[curve.errors <= 3 * np.median(curve.errors)]
         # It must change by half over the image, or skew the noise of a flat field.
-        matters = min(
-            0.5 * line.variance / max(np.ptp(sound), 1e-30), 0.05 * np.sqrt(line.variance)
-        )
+        span = max(np.ptp(sound), 1e-30)
+        matters = min(0.5 * line.variance / span, 0.05 * np.sqrt(line.variance))
         # A few bright spots, or a small image, give an unsure slope; a steep one is still followed.
         is_steep = line.at(curve.levels.max()) > 2.5 * line.at(curve.levels.min())
         least = max((2 if is_steep else _SIGNIFICANT) * line.slope_error, matters)
@@ -79,10 +74,9 @@ class Fit:
     def gaussian(self) -> Gaussian:
         """Of noise that depends on the signal, this is the root mean square over the image."""
         mean = np.average(self.whole.levels, weights=self.whole.counts)
-        variance = self.line.at(mean) if self.is_sloped else 0
-        return Gaussian(
-            np.sqrt(variance if variance > 0 else self.curve.constant()) * self.blocks.unit
-        )
+        on_line = self.line.at(mean) if self.is_sloped else 0
+        variance = on_line if on_line > 0 else self.curve.constant()
+        return Gaussian(np.sqrt(variance) * self.blocks.unit)
 
     def speckle(self) -> Speckle:
         lit = self._levels > 0
@@ -91,9 +85,8 @@ class Fit:
                 "The image is nowhere above zero, but speckle grows from zero with the signal; "
                 "pass the raw intensities, or use Gaussian noise."
             )
-        return Speckle(
-            np.sqrt(self.curve.where(lit).scale_of(self._levels[lit]) * self.blocks.unit)
-        )
+        slope = self.curve.where(lit).scale_of(self._levels[lit])
+        return Speckle(np.sqrt(slope * self.blocks.unit))
 
     def rician(self) -> Rician:
         """Dark magnitudes vary less than σ, by an amount that itself depends on σ."""
@@ -146,9 +139,7 @@ class Fit:
         dim = blocks.means < zero + 100 * gain
         if dim.sum() < 8:
             return []
-        shifted = (blocks.pixels[dim] - np.float32(zero)) / np.float32(
-            gain
-        ) + anscombe.POISSON_SHIFT
+        shifted = (blocks.pixels[dim] - float(zero)) / float(gain) + anscombe.POISSON_SHIFT
         cut_off = row_means(np.minimum(shifted, 0))
         stabilized = anscombe.root(shifted)
         means = row_means(stabilized).astype(np.float64)
