@@ -120,7 +120,7 @@ def _held_sums(
     if uniform:
         scale *= math.prod(axis[0] for axis in comparison.terms[0])
     symmetric = comparison.symmetric and comparison.precision is None
-    shifts = _shift_table(len(values), frame, search, symmetric)
+    shifts = shift_table(len(values), frame, search, symmetric)
     bias = comparison.bias(shifts[:, :4]) / scale if comparison.bias else np.zeros(len(shifts))
     bias = bias.astype(np.float32)
 
@@ -170,7 +170,7 @@ def _layers(
 
 
 @functools.lru_cache(maxsize=32)
-def _shift_table(frames: int, frame: int, search: tuple[int, ...], symmetric: bool) -> np.ndarray:
+def shift_table(frames: int, frame: int, search: tuple[int, ...], symmetric: bool) -> np.ndarray:
     """Rows of (dt, dz, dy, dx, whether the opposite shift is served too)."""
     ranges = [np.arange(frames) - frame, *(np.arange(-r, r + 1) for r in search)]
     shifts = np.stack(np.meshgrid(*ranges, indexing="ij"), axis=-1).reshape(-1, 4)

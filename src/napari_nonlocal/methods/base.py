@@ -82,7 +82,8 @@ class Block:
     Attributes
     ----------
     values, sigma, compared, precision
-        As in `Domain`. `values` lacks the constant `level`, to spare float32's digits.
+        As in `Domain`. To spare float32's digits, `values` lacks the constant `level`, and
+        `compared` lacks `compared_level`.
     frame, core
         The frame and the (Z, Y, X) box whose result is wanted.
     origin
@@ -93,6 +94,8 @@ class Block:
         The user's phases, as integers.
     checkpoint
         Raises if the run was cancelled. Call it at least a few times a second.
+    spread
+        Like `map`, on the threads that this block has been given.
     """
 
     values: np.ndarray
@@ -101,12 +104,14 @@ class Block:
     core: tuple[slice, ...]
     origin: tuple[int, ...] = (0, 0, 0)
     level: float = 0.0
+    compared_level: float = 0.0
     valid: np.ndarray | None = None
     labels: np.ndarray | None = None
     sigma: np.ndarray | None = None
     compared: np.ndarray | None = None
     precision: np.ndarray | None = None
     checkpoint: Callable[[], None] = lambda: None
+    spread: Callable[..., Iterator[Any]] = map
 
     def grown_core(self, radii: tuple[int, ...]) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
         """The core widened by `radii` as far as the block goes, and the core's place in that."""
@@ -148,6 +153,11 @@ class Method(ABC):
     def __post_init__(self) -> None:
         check_settings(self)
 
+    @property
+    def kept_share(self) -> float:
+        """The share of what was removed that is put back, in the image's own units."""
+        return 0.0
+
     def resolve(self, scene: Scene) -> Self:
         """Make every automatic choice that is still open, and measure what is global."""
         return self
@@ -163,6 +173,10 @@ class Method(ABC):
     def tile(self, geometry: Geometry) -> tuple[int, ...]:
         """The largest (Z, Y, X) core that one call of `filter` should get."""
         return (32, 128, 256) if geometry.shape[0] > 1 else (1, 512, 1024)
+
+    def threads_per_tile(self, geometry: Geometry) -> int:
+        """How many threads one call of `filter` can keep busy through `Block.spread`."""
+        return 1
 
     @abstractmethod
     def filter(self, block: Block) -> np.ndarray:

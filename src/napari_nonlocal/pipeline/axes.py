@@ -1,5 +1,6 @@
 """What each axis of an image means, and how to cut blocks out of it in one standard order."""
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -122,12 +123,12 @@ class Layout:
         """The length of an axis; 1 if the image has none of that name."""
         return self.shape[self.axes.index(letter)] if letter in self.axes else 1
 
-    @property
+    @functools.cached_property
     def filtered(self) -> str:
         """The letters of the spatial axes that are longer than one, in ZYX order."""
         return "".join(letter for letter in SPATIAL if self.length(letter) > 1)
 
-    @property
+    @functools.cached_property
     def slots(self) -> str:
         """The image axis in each of a block's four slots; '-' where there is none."""
         return ("T" if "T" in self.axes else "-") + self.filtered.rjust(3, "-")
@@ -137,7 +138,7 @@ class Layout:
         """The (Z, Y, X) shape of what is filtered together."""
         return tuple(self.length(letter) for letter in self.slots[1:])
 
-    @property
+    @functools.cached_property
     def channels(self) -> list[dict[str, int]]:
         """The position of each channel that gets a noise model. Alpha is not among them."""
         return [at for at in self.positions(CHANNELS) if not self.is_alpha(at)]

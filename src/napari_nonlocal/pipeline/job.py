@@ -24,6 +24,7 @@ class Job:
     methods: tuple[Method, ...]
     readers: tuple[Reader, ...]
     dtype: np.dtype
+    spread: tiles.Spread = map
 
     @property
     def source(self) -> Source:
@@ -51,17 +52,21 @@ class Job:
         spans = dict(zip(layout.axes, region, strict=True))
         outer = {a: range(s.start, s.stop) for a, s in spans.items() if a not in SPATIAL}
         planes = math.prod(map(len, outer.values()))
+        method, geometry = self.methods[0], self.readers[0].geometry
+        at_once = math.ceil(workers / method.threads_per_tile(geometry))
         cores = tiles.split(
             tuple(spans.get(letter, slice(0, 1)) for letter in layout.slots[1:]),
-            self.methods[0].tile(self.readers[0].geometry),
-            workers // math.gcd(workers, planes) if planes < 4 * workers else 1,
+            method.tile(geometry),
+            at_once // math.gcd(at_once, planes) if planes < 4 * at_once else 1,
         )
-        tasks = (
-            functools.partial(job._write, out, region, dict(zip(outer, at, strict=True)), core)
-            for at in itertools.product(*outer.values())
-            for core in cores
-        )
-        tiles.run(tasks, planes * len(cores), workers, progress)
+        with tiles.helpers(workers if at_once < workers else 0) as spread:
+            write = functools.partial(replace(job, spread=spread)._write, out, region)
+            tasks = (
+                functools.partial(write, dict(zip(outer, at, strict=True)), core)
+                for at in itertools.product(*outer.values())
+                for core in cores
+            )
+            tiles.run(tasks, planes * len(cores), at_once, progress)
         return out
 
     def _write(
@@ -97,9 +102,9 @@ class Job:
         untouched = tile.original if method.restores else np.zeros(1, self.dtype)
         if tile.block is None:
             return untouched
-        result = method.filter(tile.block)
+        result = method.filter(replace(tile.block, spread=self.spread))
         if method.restores:
-            result = tile.restore(result)
+            result = tile.restore(result, method.kept_share)
         if tile.block.valid is None:
             return result
         return np.where(tile.block.valid[tile.block.frame][tile.block.core], result, untouched)

@@ -112,7 +112,7 @@ class Tile:
 
     original: np.ndarray
     block: Block | None = None
-    restore: Callable[[np.ndarray], np.ndarray] = np.asarray
+    restore: Callable[[np.ndarray, float], np.ndarray] = lambda filtered, kept_share: filtered
 
 
 @dataclass(frozen=True)
@@ -157,10 +157,13 @@ class Reader:
             lambda values: filled(Companion.fit(values, layout, "noise map").block(at, box))
         )
         values = np.array(filled(pixels), np.float64, order="C")
+        noisy = pixels[inner]
         if self.repair:
             values, _ = hot_pixels.repair(values, model)
+            noisy = values[inner].copy()
         domain = model.domain(values, self.averaging)
         narrow, level = _narrowed(domain.values)
+        compared = (None, 0.0) if domain.compared is None else _narrowed(domain.compared)
         block = Block(
             narrow,
             self.geometry,
@@ -171,14 +174,21 @@ class Reader:
             valid=valid,
             labels=None if self.source.labels is None else self.source.labels.block(at, box),
             sigma=_as_block(domain.sigma, narrow.shape),
-            compared=None if domain.compared is None else _narrowed(domain.compared)[0],
+            compared=compared[0],
+            compared_level=compared[1],
             precision=_as_block(domain.precision, narrow.shape),
             checkpoint=checkpoint,
         )
 
-        def restore(filtered: np.ndarray) -> np.ndarray:
+        # Only the core is kept in float64, so that the rest is freed before filtering starts.
+        precise, convert = domain.values[inner].copy(), domain.restore
+
+        def restore(filtered: np.ndarray, kept_share: float) -> np.ndarray:
             # Adding the change, not the level, keeps the digits that float32 dropped.
-            return domain.restore(domain.values[inner] + (filtered - narrow[inner]), inner)[0]
+            result = convert(precise + (filtered - narrow[inner]), inner)
+            if kept_share:
+                result = kept_share * noisy.astype(np.float64) + (1 - kept_share) * result
+            return result[0]
 
         return Tile(original, block, restore)
 

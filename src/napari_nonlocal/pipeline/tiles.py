@@ -1,16 +1,20 @@
 """Splits a box into tiles, and runs them on threads with progress and cancelling."""
 
+import collections
+import contextlib
 import itertools
 import math
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from numbers import Integral
+from typing import Any
 
 from napari_nonlocal.pipeline.axes import Box
 
 Progress = Callable[[int, int], object]
+Spread = Callable[..., Iterator[Any]]
 Checkpoint = Callable[[], None]
 
 _HEARTBEAT_SECONDS = 0.1
@@ -57,6 +61,32 @@ def split(box: Box, largest: tuple[int, ...], at_least: int = 1) -> list[Box]:
     ]
     spans = [[slice(*ends) for ends in itertools.pairwise(axis)] for axis in edges]
     return list(itertools.product(*spans))
+
+
+@contextlib.contextmanager
+def helpers(count: int) -> Iterator[Spread]:
+    """A `map` that runs on `count` threads, for tiles that share out their own work."""
+    if not count:
+        yield map
+        return
+    pool = ThreadPoolExecutor(count, thread_name_prefix="napari-nonlocal")
+
+    def spread(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        # Unlike the pool's own map, this keeps only a few results waiting in memory.
+        ahead: collections.deque[Future[Any]] = collections.deque()
+        for item in items:
+            ahead.append(pool.submit(function, item))
+            if len(ahead) > 2 * count:
+                yield ahead.popleft().result()
+        while ahead:
+            yield ahead.popleft().result()
+
+    try:
+        yield spread
+    except BaseException:
+        pool.shutdown(wait=False, cancel_futures=True)
+        raise
+    pool.shutdown()
 
 
 def run(

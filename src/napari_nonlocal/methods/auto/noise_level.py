@@ -1,0 +1,64 @@
+"""How much noise there is in each part of a block.
+
+Stabilised noise falls well below 1 where pixels see less than about two photons, or are clipped,
+and filtering as if it were 1 would wipe out what little is there. The noise cannot exceed the
+energy of the finest detail, so that energy caps it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_nonlocal.kernels.resample import blur_planes, weighted_take
+from napari_nonlocal.methods.auto.pieces import Piece
+from napari_nonlocal.methods.auto.scales import Scale
+from napari_nonlocal.methods.base import Block
+
+_CELL = 8
+_CELL_TAPS = np.array([1, 3, 4, 3, 1]) / 12
+_MARGIN = 1.05  # Keeps most chance dips of the energy from lowering the noise.
+_LOWEST = 0.02
+REACH = _CELL * (len(_CELL_TAPS) // 2 + 1) + 1
+
+
+@dataclass(frozen=True)
+class NoiseLevel:
+    """The noise's variance in each cell of each plane of the block's own frame."""
+
+    cells: Piece
+
+    @classmethod
+    def measure(cls, block: Block, factor: float) -> "NoiseLevel":
+        """The variances of a block, times `factor`."""
+        values = block.values[block.frame : block.frame + 1]
+        detail = np.square(np.diff(np.diff(values, axis=2), axis=3))
+        energy = _cell_means(detail, block)
+        for lags in block.geometry.autocorrelation[1:]:
+            energy /= 2 - 2 * (*lags, 0)[1]
+        stated: float | np.ndarray = 1.0
+        if block.sigma is not None:
+            stated = _cell_means(block.sigma[block.frame : block.frame + 1] ** 2, block)
+        # Cells with no detail at all are padding or saturation, and say nothing of their neighbours.
+        counted = blur_planes(energy > 0, _CELL_TAPS)
+        share = blur_planes(energy / stated, _CELL_TAPS) / np.maximum(counted, 1e-6)
+        variance = np.clip(share * _MARGIN, _LOWEST, 1) * stated * factor
+        return cls(Piece(variance, (block.origin[0], *(i // _CELL for i in block.origin[1:]))))
+
+    def at(self, places: tuple[np.ndarray, ...], scale: Scale) -> np.ndarray:
+        """The variance at each (Z, Y, X) combination of `places` in the image at `scale`."""
+        index = [
+            np.minimum((along << halvings) // cell - start, length - 1)
+            for along, halvings, cell, start, length in zip(
+                places, scale.halvings, (1, _CELL, _CELL), self.cells.start,
+                self.cells.data.shape[1:], strict=True,
+            )
+        ]  # fmt: skip
+        return self.cells.data[0][np.ix_(*index)] * scale.variance
+
+
+def _cell_means(array: np.ndarray, block: Block) -> np.ndarray:
+    for axis in (2, 3):
+        start = block.origin[axis - 1]
+        first = np.arange(-(start % _CELL), block.values.shape[axis], _CELL)
+        array = weighted_take(array, axis, first[:, None] + np.arange(_CELL), np.array(1 / _CELL))
+    return array
