@@ -30,11 +30,14 @@ class Stencil:
 
     def add(self, image: np.ndarray, out: np.ndarray, factor: float = 1.0) -> np.ndarray:
         """Add `factor` times the filtered `image` to `out`, and return `out`."""
-        stencil.add_filtered(image, self.offsets, self.taps * np.float32(factor), out)
+        stencil.apply_taps(image, self.offsets, self.taps * np.float32(factor), out, True)
         return out
 
-    def __call__(self, image: np.ndarray) -> np.ndarray:
-        return self.add(image, np.zeros_like(image))
+    def __call__(self, image: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """The filtered `image`, in `out` if that is given."""
+        out = np.empty_like(image) if out is None else out
+        stencil.apply_taps(image, self.offsets, self.taps, out, False)
+        return out
 
 
 @dataclass(frozen=True)

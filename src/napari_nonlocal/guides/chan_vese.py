@@ -27,6 +27,7 @@ _SMOOTHING_STEPS = {False: 24, True: 10}
 _SHARING_STEPS = {False: 6, True: 4}
 _SIDE_TAP = 0.6
 _BINS = 256
+_LARGEST = 1e15  # Squared differences still fit float32.
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,8 @@ def smoothed(field: Field, strength: float) -> np.ndarray:
     smooth, ahead = field.values.copy(), field.values.copy()
     if not (strength and slopes.any()):
         return smooth
-    flux = np.zeros((3, *smooth.shape), np.float32)
+    # Pages from np.zeros would fault twice: when first read, and when first written.
+    flux = np.full((3, *smooth.shape), 0, np.float32)
     step, norm = 1.0, 4 * np.sum(slopes**2)
     for _ in range(_SMOOTHING_STEPS[_is_volume(field.steps)]):
         field.checkpoint()
@@ -77,7 +79,7 @@ def smoothed(field: Field, strength: float) -> np.ndarray:
 
 def phases(field: Field, start: np.ndarray, means: np.ndarray, penalty: float) -> np.ndarray:
     """Label each pixel with the index of one of the ascending `means`, from a smooth `start`."""
-    centres = means.astype(np.float32)
+    centres = means.clip(-_LARGEST, _LARGEST).astype(np.float32)
     labels = np.zeros(start.shape, np.uint8)
     for darker, brighter in itertools.pairwise(centres):
         labels += start > (darker + brighter) / 2
@@ -90,8 +92,7 @@ def phases(field: Field, start: np.ndarray, means: np.ndarray, penalty: float) -
     for _ in range(_SHARING_STEPS[_is_volume(field.steps)]):
         for share in shares:
             field.checkpoint()
-            support.fill(0)
-            share[...] = neighbors.add(share, support, penalty)
+            np.multiply(neighbors(share, support), np.float32(penalty), out=share)
         kernels.share_out(field.values, field.trust, centres, shares)
     labels.fill(0)
     for phase in range(1, len(shares)):

@@ -8,8 +8,8 @@ import numpy as np
 
 from napari_nonlocal.kernels.box import box_sum
 from napari_nonlocal.kernels.buffers import aligned_zeros
-from napari_nonlocal.kernels.jit import specialized
-from napari_nonlocal.kernels.patches import GROUP, Patches, distances
+from napari_nonlocal.kernels.jit import inlined, specialized
+from napari_nonlocal.kernels.patches import GROUP, Patches, distances, in_batches
 from napari_nonlocal.kernels.shift_rows import WEIGHTS, weigh, weight_units
 from napari_nonlocal.kernels.shifts import Comparison, Sums
 from napari_nonlocal.kernels.simd import (
@@ -43,33 +43,24 @@ def block_sums(
     a centre weight of one, the sums give each pixel the mean of its blocks' estimates.
     """
     radii = comparison.patch
-    box, grid, inner = [], [], []
+    box, inner = [], []
     for axis, span in enumerate(core):
         start, step = max(span.start - radii[axis], 0), steps[axis]
         start -= (start + origin[axis]) % step
         box.append(slice(start, min(span.stop + radii[axis], values.shape[axis + 1])))
-        grid.append(slice(None, None, step))
         inner.append(slice(span.start - start, span.stop - start))
     patches = Patches(comparison, frame, tuple(box), steps)
-    shifts, bias = patches.candidates()
-    pixels, phases, sharpness = patches.laid(values), patches.phases(), patches.sharpness()
-    pull, kept, moved, top = np.zeros((4, len(pixels)), np.float32)
-    weight = WEIGHTS.index(comparison.weight)
-    sweep = _sweep(weight, *patches.variant)
-    weights = aligned_zeros(len(shifts) + 1, LANES)
-    for centres in patches.vectors(len(shifts), checkpoint):
-        sweep(
-            centres, shifts, bias, patches.offsets, patches.taps, patches.block, patches.compared,
-            patches.precision, pixels, phases, sharpness, weights, pull, kept, moved, top,
-        )  # fmt: skip
-
-    places = patches.position(
-        *np.ogrid[tuple(slice(s.start, s.stop, g.step) for s, g in zip(box, grid, strict=True))]
+    z, y, x = (
+        np.arange(span.start, span.stop, step) for span, step in zip(box, steps, strict=True)
+    )
+    places = patches.position(*np.ix_(z, y, x))
+    pull, kept, moved, top = _block_means(
+        patches, values, places[:, 0, ::LANES], len(y), checkpoint
     )
 
     def over_blocks(flat: np.ndarray) -> np.ndarray:
         sparse = np.zeros([span.stop - span.start for span in box], np.float32)
-        sparse[tuple(grid)] = flat[places]
+        sparse[:: steps[0], :: steps[1], :: steps[2]] = flat[places]
         return box_sum(sparse, radii)[tuple(inner)]
 
     all_kept, all_moved, tiny = over_blocks(kept), over_blocks(moved), np.float32(1e-30)
@@ -80,58 +71,149 @@ def block_sums(
     )
 
 
-@functools.cache
-def _sweep(weight: int, uniform: bool, scaled: bool) -> Any:
-    factor, unit = weight_units(weight)
+def _block_means(
+    patches: Patches,
+    values: np.ndarray,
+    columns: np.ndarray,
+    centres: int,
+    checkpoint: Callable[[], None],
+) -> np.ndarray:
+    """Go down `centres` rows of the grid from each of `columns`. Four flat arrays come back.
 
-    @specialized("blocks", weight, int(uniform), int(scaled))
+    The first holds each pixel's summed changes. The others hold, at each block's centre, the
+    share of its own values that it keeps, the rest, and its largest weight.
+    """
+    comparison = patches.comparison
+    depth, radius, width = comparison.patch
+    height = 2 * radius + 1
+    across = patches.distance(
+        0, np.arange(-depth, depth + 1)[:, None], 0, np.arange(-width, width + 1)
+    )
+    taps = np.array([np.outer(z, x).ravel() for z, _, x in comparison.terms], np.float32)
+    down = np.array([y * comparison.images[0][1] for _, y, _ in comparison.terms], np.float32)
+    shifts, bias = patches.candidates()
+    layers = (patches.laid(values), patches.phases(), patches.sharpness())
+    out = np.zeros((4, len(patches.compared)), np.float32)
+    rings = aligned_zeros((len(taps) + 1) * height + 1, len(shifts), LANES)
+    uniform = bool(len(taps) == 1 and np.ptp(taps) == 0)
+    weight = WEIGHTS.index(comparison.weight)
+    sweep = _sweep(weight, height, patches.steps[1], uniform, patches.variant[1])
+    work = centres * len(shifts) * (taps.size + height)
+    for some in in_batches(columns.ravel(), work, checkpoint):
+        sweep(
+            some, centres, int(patches.distance(0, 0, 1, 0)), shifts, bias, across.ravel(), taps,
+            down, patches.compared, patches.precision, *layers, rings, out,
+        )  # fmt: skip
+    return out
+
+
+@inlined
+def _normalize(
+    weights: Any, shifts: np.ndarray, phases: Any, scale: Any, out: Any, stride: int, variant: Any
+) -> None:
+    """Turn a vector of blocks' distances into weights that sum to one with the centre's."""
+    weight, unit = variant
+    phase, zero = load(phases, 0), splat(0.0)
+    total = most = zero
+    for n in range(len(shifts)):
+        square = load(weights, n * LANES) * scale
+        share = where_less(square, splat(np.inf), weigh(weight, square), zero)
+        share = where_equal(phase, load(phases, shifts[n]), share * splat(1 / unit))
+        store(weights, n * LANES, share)
+        total += share
+        most = maximum(most, share)
+    # A NaN phase is not equal to itself, so a missing centre has no block.
+    own = where_equal(phase, phase, splat(1.0) / (total + splat(1.0)))
+    for n in range(0, len(shifts) * LANES, LANES):
+        store(weights, n, load(weights, n) * own)
+    store(out, stride, own)
+    store(out, 2 * stride, total * own)
+    store(out, 3 * stride, most)
+
+
+@inlined
+def _pull(weights: Any, shifts: np.ndarray, here: Any) -> Any:
+    """The weighted sum of the candidates' differences from a vector of pixels."""
+    value = load(here, 0)
+    a = b = c = d = splat(0.0)
+    for n in range(0, len(shifts), GROUP):
+        a += load(weights, n * LANES) * (load(here, shifts[n]) - value)
+        b += load(weights, (n + 1) * LANES) * (load(here, shifts[n + 1]) - value)
+        c += load(weights, (n + 2) * LANES) * (load(here, shifts[n + 2]) - value)
+        d += load(weights, (n + 3) * LANES) * (load(here, shifts[n + 3]) - value)
+    return a + b + c + d
+
+
+@functools.cache
+def _sweep(weight: int, height: int, step: int, uniform: bool, scaled: bool) -> Any:
+    """Compile the walk down columns of blocks. Those that overlap share their rows' work."""
+    factor, unit = weight_units(weight)
+    overlap = -(-height // step)
+
+    @specialized("blocks", weight, height, step, int(uniform), int(scaled))
     def sweep(
-        centres: np.ndarray,
+        columns: np.ndarray,
+        centres: int,
+        pitch: int,
         shifts: np.ndarray,
         bias: np.ndarray,
-        offsets: np.ndarray,
+        across: np.ndarray,
         taps: np.ndarray,
-        block: np.ndarray,
+        down: np.ndarray,
         compared: np.ndarray,
         precision: np.ndarray,
         pixels: np.ndarray,
         phases: np.ndarray,
         sharpness: np.ndarray,
-        scratch: np.ndarray,
-        pull: np.ndarray,
-        kept: np.ndarray,
-        moved: np.ndarray,
-        top: np.ndarray,
+        rings: np.ndarray,
+        out: np.ndarray,
     ) -> None:
-        weights, zero = address(scratch), splat(0.0)
-        for at in centres:
-            distances(
-                advance(address(compared), at), advance(address(precision), at), offsets, taps,
-                shifts, bias, weights, (uniform, scaled),
-            )  # fmt: skip
-            phase, scale = load(address(phases), at), load(address(sharpness), at) * splat(factor)
-            total = most = zero
-            for n in range(len(shifts)):
-                square = load(weights, n * LANES) * scale
-                share = where_less(square, splat(np.inf), weigh(weight, square), zero)
-                share = where_equal(phase, load(address(phases), at + shifts[n]), share)
-                store(weights, n * LANES, share)
-                total += share
-                most = maximum(most, share)
-            # A NaN phase is not equal to itself, so a missing centre has no block.
-            own = where_equal(phase, phase, splat(unit) / (total + splat(unit)))
-            store(address(kept), at, own)
-            store(address(moved), at, total * splat(1 / unit) * own)
-            store(address(top), at, most * splat(1 / unit))
-            for offset in block:
-                here = advance(address(pixels), at + offset)
-                value = load(here, 0)
-                a = b = c = d = zero
-                for n in range(0, len(shifts), GROUP):
-                    a += load(weights, n * LANES) * (load(here, shifts[n]) - value)
-                    b += load(weights, (n + 1) * LANES) * (load(here, shifts[n + 1]) - value)
-                    c += load(weights, (n + 2) * LANES) * (load(here, shifts[n + 2]) - value)
-                    d += load(weights, (n + 3) * LANES) * (load(here, shifts[n + 3]) - value)
-                add_to(address(pull), at + offset, (a + b + c + d) * splat(1 / unit) * own)
+        # Rings: the last rows' distances for each term, the last blocks' weights, and their sum.
+        span, unbiased = len(shifts) * LANES, np.zeros_like(bias)
+        blocks = advance(address(rings), len(taps) * height * span)
+        summed = advance(blocks, height * span)
+        for column in columns:
+            corner, taken = column - height // 2 * pitch, 0
+            rings[len(taps) * height :] = 0
+            for block in range(centres + overlap - 1):
+                weights, first = advance(blocks, block % overlap * span), block * step
+                if block >= centres:
+                    rings[len(taps) * height + block % overlap] = 0
+                else:
+                    for term in range(len(taps)):
+                        ring = advance(address(rings), term * height * span)
+                        for row in range(taken, first + height):
+                            at = corner + row * pitch
+                            distances(
+                                advance(address(compared), at), advance(address(precision), at),
+                                across, taps[term], shifts, unbiased,
+                                advance(ring, row % height * span), (uniform, scaled),
+                            )  # fmt: skip
+                        along = advance(address(down), term * height)
+                        for n in range(len(shifts)):
+                            total = load(weights, n * LANES) if term else splat(bias[n])
+                            for row in range(height):
+                                earlier = load(ring, (first + row) % height * span + n * LANES)
+                                total += splat(along[row]) * earlier
+                            store(weights, n * LANES, total)
+                    taken, at = first + height, column + first * pitch
+                    _normalize(
+                        weights, shifts, advance(address(phases), at),
+                        load(address(sharpness), at) * splat(factor), advance(address(out), at),
+                        out.shape[1], (weight, unit),
+                    )  # fmt: skip
+                # No later block covers these rows.
+                for row in range(min(step, (centres - 1 - block) * step + height)):
+                    for n in range(0, span, LANES):
+                        total = splat(0.0)
+                        for age in range(overlap):
+                            if age * step + row < height:
+                                total += load(blocks, (block + overlap - age) % overlap * span + n)
+                        store(summed, n, total)
+                    for offset in across:
+                        at = corner + (first + row) * pitch + offset
+                        add_to(
+                            address(out), at, _pull(summed, shifts, advance(address(pixels), at))
+                        )
 
     return sweep

@@ -89,7 +89,7 @@ def share_out(values: np.ndarray, trust: np.ndarray, means: np.ndarray, shares: 
 
 
 @inlined
-def _exp(power: float) -> float:
+def _exp(power: np.float32) -> np.float32:
     """exp(power) for power <= 0, as the 16th power of a short series, which vectorises."""
     small = -(power if power > _HOPELESS else _HOPELESS) * np.float32(1 / 16)
     root = _ONE / (_ONE + small * (_ONE + small * (_HALF + small * np.float32(1 / 6))))

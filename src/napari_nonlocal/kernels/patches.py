@@ -31,7 +31,7 @@ class Patches:
         self, comparison: Comparison, frame: int, box: tuple[slice, ...], steps: tuple[int, ...]
     ) -> None:
         ((image, coefficient),) = comparison.images
-        self.comparison, self.frame, self.box, self.steps = comparison, frame, box, steps
+        self.comparison, self.frame, self.steps = comparison, frame, steps
         self.shape = image.shape
         search = [min(r, n - 1) for r, n in zip(comparison.search, image.shape[1:], strict=True)]
         self._spans = []
@@ -41,17 +41,14 @@ class Patches:
             self._spans.append(range(span.start - margin, span.start + count * step + margin))
         self._search = tuple(radius // step for radius, step in zip(search, steps, strict=True))
 
-        taps = coefficient * sum(np.einsum("i,j,k->ijk", *term) for term in comparison.terms)
-        inside = np.argwhere(np.ones_like(taps)) - comparison.patch
-        #: Where each pixel of a patch's bounding box lies, from its centre.
-        self.block = self.distance(0, *inside.T)
-        self.offsets = self.block[taps.ravel() > 0]
+        taps = coefficient * np.sum([np.einsum("i,j,k", *term) for term in comparison.terms], 0)
+        self.offsets = self.distance(0, *(np.argwhere(taps > 0) - comparison.patch).T)
         self.taps = taps[taps > 0].astype(np.float32)
         self.compared = self.laid(image)
-        scaled = comparison.precision is not None
-        self.precision = self.laid(comparison.precision) if scaled else self.compared
+        precision = comparison.precision
+        self.precision = self.compared if precision is None else self.laid(precision)
         #: The constants of `distances`.
-        self.variant = (bool(np.ptp(self.taps) == 0), scaled)
+        self.variant = (bool(np.ptp(self.taps) == 0), precision is not None)
 
     def distance(self, t: Any, z: Any, y: Any, x: Any) -> np.ndarray:
         """How far apart, in a flat copy, a centre and the pixel at an offset from it are."""
@@ -65,7 +62,7 @@ class Patches:
         return self.distance(self.frame, z - starts[0], y - starts[1], x - starts[2])
 
     def laid(self, array: np.ndarray, outside: float | None = None) -> np.ndarray:
-        """The flat copy of a (T, Z, Y, X) array, mirrored at its border or filled with `outside`."""
+        """The flat copy of a (T, Z, Y, X) array, mirrored at its border or else `outside`."""
         for axis, span in enumerate(self._spans, start=1):
             order = np.arange(len(span))
             if axis == 3:
@@ -104,17 +101,15 @@ class Patches:
         bias = np.pad(bias.astype(np.float32), spare, constant_values=np.inf)
         return np.pad(self.distance(*shifts.T), spare), bias
 
-    def vectors(self, candidates: int, checkpoint: Callable[[], None]) -> Iterator[np.ndarray]:
-        """Yield in batches the place of each LANES centres. The last of a row overrun the box."""
-        z, y, x = (
-            np.arange(span.start, span.stop, step * lanes)
-            for span, step, lanes in zip(self.box, self.steps, (1, 1, LANES), strict=True)
-        )
-        places = self.position(*np.ix_(z, y, x)).ravel()
-        batch = max(_DIFFERENCES_PER_CALL // ((candidates + 1) * (len(self.block) + 32)), 1)
-        for first in range(0, len(places), batch):
-            checkpoint()
-            yield places[first : first + batch]
+
+def in_batches(
+    places: np.ndarray, work: int, checkpoint: Callable[[], None]
+) -> Iterator[np.ndarray]:
+    """Yield `places`, each of which takes `work` vector steps, with checkpoints between."""
+    batch = max(_DIFFERENCES_PER_CALL // max(work, 1), 1)
+    for first in range(0, len(places), batch):
+        checkpoint()
+        yield places[first : first + batch]
 
 
 @inlined

@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_nonlocal.kernels.buffers import aligned_zeros
 from napari_nonlocal.kernels.jit import inlined, specialized
-from napari_nonlocal.kernels.patches import GROUP, Patches, distances
+from napari_nonlocal.kernels.patches import GROUP, Patches, distances, in_batches
 from napari_nonlocal.kernels.shift_rows import EXPONENTIAL, weigh, weight_units
 from napari_nonlocal.kernels.shifts import Comparison
 from napari_nonlocal.kernels.simd import (
@@ -48,7 +48,9 @@ def thresholded_means(
     pixels, phases, sharpness = patches.laid(values), patches.phases(), patches.sharpness()
     out, scratch = np.empty_like(pixels), aligned_zeros(len(shifts) + 1, LANES)
     sweep = _sweep(*patches.variant)
-    for centres in patches.vectors(len(shifts), checkpoint):
+    # The last vector of a row overruns the core, into the margin.
+    places = patches.position(*np.ogrid[core])[..., ::LANES].ravel()
+    for centres in in_batches(places, len(shifts) * (len(patches.taps) + _HALVINGS), checkpoint):
         sweep(
             centres, shifts, bias, patches.offsets, patches.taps, patches.compared,
             patches.precision, pixels, phases, sharpness, np.maximum(staying, 0).astype(np.float32),

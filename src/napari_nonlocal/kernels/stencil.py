@@ -1,5 +1,7 @@
 """Sparse linear filters and coefficient shrinkage, from which the transforms are built."""
 
+from typing import Any
+
 import numpy as np
 
 from napari_nonlocal.kernels.jit import inlined, kernel
@@ -19,8 +21,10 @@ def mirrored(index: int, length: int) -> int:
 
 
 @kernel
-def add_filtered(image: np.ndarray, offsets: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
-    """Add `taps[k] * image[position + offsets[k]]`, over all k, to the (Z, Y, X) array `out`."""
+def apply_taps(
+    image: np.ndarray, offsets: np.ndarray, taps: np.ndarray, out: np.ndarray, adding: bool
+) -> None:
+    """Add to the (Z, Y, X) `out`, or set it to, the sum of `taps[k] * image[here + offsets[k]]`."""
     depth, height, width = image.shape
     margin = np.abs(offsets[:, 2]).max()
     start = min(margin, width)
@@ -38,6 +42,9 @@ def add_filtered(image: np.ndarray, offsets: np.ndarray, taps: np.ndarray, out: 
                 plane = mirrored(z + offsets[k, 0], depth)
                 rows[k] = (plane * height + mirrored(y + offsets[k, 1], height)) * width
             row = (z * height + y) * width
+            if not adding:
+                for x in range(np.uintp(width)):
+                    flat_out[np.uintp(row) + x] = 0
             for k in range(0, len(taps), TAP_GROUP):
                 p, q, r, s = taps[k], taps[k + 1], taps[k + 2], taps[k + 3]
                 # Unsigned indices spare the check for negative ones, which stops vectorisation.
@@ -82,7 +89,7 @@ def shrink(coefficients: np.ndarray, threshold: float, sigma: np.ndarray) -> Non
 
 
 @inlined
-def _shrunk(value: float, limit: float) -> float:
+def _shrunk(value: Any, limit: Any) -> Any:
     ratio = limit / max(abs(value), limit, np.float32(1e-30))
     ratio *= ratio
     return value * (np.float32(1) - ratio * ratio)

@@ -29,7 +29,7 @@ def grown_sums(
     holds more than `min_neighbors` pixels of its phase in its frame, or else the last.
     """
     assert comparison.phases is not None
-    phases = np.require(comparison.phases[block.frame], np.float32, "CW")
+    phases = comparison.phases[block.frame]
     corner = np.array([span.start for span in core])
     counts = np.empty(sums.pull.shape, np.int32)
     windows.count_same(phases, corner, radii[0], min_neighbors, counts)

@@ -19,7 +19,7 @@ def phase_sigmas(blocks: Iterable[Block]) -> tuple[np.ndarray, np.ndarray]:
     parts = []
     for block in blocks:
         assert block.labels is not None
-        at = (block.frame, *block.core)
+        at: tuple[int | slice, ...] = (block.frame, *block.core)
         image, level, sigma = evened(block)
         inside = np.ones(image[at].shape, bool) if block.valid is None else block.valid[at]
         noise = np.ones(inside.sum()) if sigma is None else sigma[at][inside]

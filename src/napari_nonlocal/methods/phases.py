@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from napari_nonlocal.methods.nlm import NLM
 from napari_nonlocal.methods.shared import added, evened
 
 _MEASURED_VOXELS = 1 << 20
+_CLUSTERED = 1 << 17
 _MOST_ROUNDS = 4
 # For white noise in a plane: the length penalty, and the closest that real phases lie, in σ.
 _PENALTY = 5.0
@@ -105,7 +106,9 @@ class Phases:
 
         smooth = gathered(start.smooth + start.level for start in starts)
         values = gathered(start.field.values + start.level for start in starts)
-        means = np.unique(chan_vese.cluster_means(smooth, self.n_phases))
+        means = np.unique(
+            chan_vese.cluster_means(smooth[:: 1 + len(smooth) // _CLUSTERED], self.n_phases)
+        )
         # Hot pixels must not drag a mean along.
         margin = 5 + np.ptp(means)
         values = values.clip(means[0] - margin, means[-1] + margin)
@@ -158,7 +161,7 @@ def whole_frame(block: Block, frame: int) -> Block:
     """A block whose result is a denoised copy of all of one frame's `evened` form."""
     image, level, sigma = evened(block)
     one = slice(frame, frame + 1)
-    optional = {
+    optional: dict[str, Any] = {
         name: None if getattr(block, name) is None else getattr(block, name)[one]
         for name in ("valid", "labels", "compared", "precision")
     }

@@ -30,7 +30,8 @@ class SNL(Phases, NLM):
 
     The phases are the `labels` given to `denoise`, any number of them, or else those of `segment`.
     Edges between phases stay sharp however strong the smoothing, and a wrong label shows. It suits
-    images that are made of a few even regions.
+    images that are made of a few even regions, best with `weight="cauchy"`. Where brightness varies
+    smoothly, the edges of phases become steps that are not in the specimen.
 
     Parameters
     ----------
@@ -117,7 +118,9 @@ class SNL(Phases, NLM):
                 f"block_step={self.block_step} leaves pixels outside all blocks of "
                 f"block_radius={self.block_radius}; use at most {self.block_radius + 1}."
             )
-        if np.shape(self.phase_labels) != np.shape(self.phase_sigmas):
+        if len(_each(self.phase_labels)) != len(_each(self.phase_sigmas)) or (
+            (self.phase_labels is None) != (self.phase_sigmas is None)
+        ):
             raise ValueError(
                 "phase_labels and phase_sigmas differ in length; set both to None to measure them."
             )
@@ -149,8 +152,9 @@ class SNL(Phases, NLM):
 
     def with_defaults(self, scene: Scene) -> Self:
         """As for `NLM`, with an h that suits `h_scale` and each phase's weight function."""
-        # Within an even phase, a wider window costs no detail.
-        search = self.search_size or (None if scene.geometry.ndim == 3 else 21)
+        # Cauchy weights are for even phases, where a wider window costs no detail.
+        is_wide = self.weight == "cauchy" and scene.geometry.ndim < 3
+        search = self.search_size or (21 if is_wide else None)
         plain = [
             NLM.with_defaults(replace(self, weight=weight, search_size=search), scene)
             for weight in _each(self.weight)
@@ -291,7 +295,7 @@ class SNL(Phases, NLM):
             valid = True if block.valid is None else block.valid[block.frame][block.core]
             if results:
                 squares += np.sum(np.diff(results, axis=0) ** 2, axis=(1, 2, 3), where=valid)
-                count += np.count_nonzero(np.broadcast_to(valid, results[0].shape))
+                count += int(np.broadcast_to(valid, results[0].shape).sum())
         settled = np.flatnonzero(squares < count * self.tolerance**2)
         return int(settled[0]) + 2 if len(settled) else self.iterations
 

@@ -47,8 +47,8 @@ class ThresholdedNLM(Method):
     )
 
     percentile: float | None = setting(
-        None, "float", "Percentile", "The share of each pixel's weights, in percent, that is dropped.",
-        maximum=100,
+        None, "float", "Percentile",
+        "The share of each pixel's weights, in percent, that is dropped.", maximum=100,
     )  # fmt: skip
     stages: int = setting(
         2, "int", "Stages", "How often the image is filtered.", minimum=1, maximum=8

@@ -80,16 +80,32 @@ class TNL(NLM):
         """A patch reaches into a hole, and the transform further."""
         return added(super().fill_depth(geometry), self._transform(geometry).reach)
 
+    def tile(self, geometry: Geometry) -> tuple[int, ...]:
+        """In a volume, long along the axes where the transform's halo is wide."""
+        if geometry.ndim < 3:
+            return super().tile(geometry)
+        return (32, 192, 256) if self.transform == "contourlet" else (64, 96, 128)
+
     def guide(self, block: Block, frame: int) -> np.ndarray:
         """The (Z, Y, X) thresholded image of one frame of a block."""
         image, _, sigma = evened(block)
-        return self._transform(block.geometry).thresholded(
-            image[frame],
-            self.threshold,
-            block.geometry.autocorrelation,
-            None if sigma is None else sigma[frame],
-            block.checkpoint,
-        )
+        transform = self._transform(block.geometry)
+        if isinstance(transform, Wavelet):
+            extent = zip(block.origin, image.shape[1:], block.geometry.shape, strict=True)
+            borders = tuple((start == 0, start + n == length) for start, n, length in extent)
+            transform = replace(transform, borders=borders)
+        guide = np.empty_like(image[frame])
+        # Where planes are independent, one at a time stays in the processor's cache.
+        depth = len(guide) if transform.reach[0] else 1
+        for z in range(0, len(guide), depth):
+            guide[z : z + depth] = transform.thresholded(
+                image[frame, z : z + depth],
+                self.threshold,
+                block.geometry.autocorrelation,
+                None if sigma is None else sigma[frame, z : z + depth],
+                block.checkpoint,
+            )
+        return guide
 
     def comparison(self, block: Block) -> Comparison:
         """That of `NLM`, with the guide as a second image."""
@@ -103,10 +119,12 @@ class TNL(NLM):
         return replace(plain, images=images, bias=scaled)
 
     def _transform(self, geometry: Geometry) -> Transform:
+        # In a volume, wide halos cost more, so the coarsest scale is left out.
+        is_volume = geometry.ndim == 3
         if self.transform == "contourlet" and geometry.ndim > 1:
-            return Contourlet()
+            return Contourlet((8, 2, 1)) if is_volume else Contourlet()
         # A line has no directions. A coarse axis joins at the level where the others match it.
-        levels = 3
+        levels = 2 if is_volume else 3
         return Wavelet(
             tuple(
                 max(levels - round(math.log2(step)), 0) if length > 1 else 0

@@ -1,6 +1,5 @@
 """`segment`."""
 
-import dataclasses
 from typing import Any
 
 from napari_nonlocal.methods.nlm import NLM
@@ -8,6 +7,7 @@ from napari_nonlocal.methods.phases import ChanVese
 from napari_nonlocal.noise import Gaussian
 from napari_nonlocal.pipeline.api import Noise, plan
 from napari_nonlocal.pipeline.axes import Spacing
+from napari_nonlocal.pipeline.recipe import Recipe
 from napari_nonlocal.pipeline.tiles import Progress
 
 
@@ -61,12 +61,16 @@ def segment(
     """
     method = ChanVese(n_phases, length_penalty, presmooth)
     shared = {"mask": mask, "workers": workers, "progress": progress}
+    recipe = plan_segmentation(image, method, noise=noise, axes=axes, spacing=spacing, **shared)
+    return recipe.apply(image, **shared)
+
+
+def plan_segmentation(image: Any, method: ChanVese, **options: Any) -> Recipe:
+    """A recipe whose result is labels; it cannot be stored. `options` are keywords of `plan`."""
     # Plain NLM measures nothing, so this plan only checks the arguments and finds the noise.
-    recipe = plan(image, NLM(), noise=noise, axes=axes, spacing=spacing, dtype="uint8", **shared)
+    models = plan(image, NLM(), **options).noise
     # Without noise there is nothing to smooth, and the nearest mean needs no unit.
-    exact = ChanVese(n_phases, length_penalty=0)
-    return dataclasses.replace(
-        recipe,
-        methods=tuple(exact if model.is_noiseless else method for model in recipe.noise),
-        noise=tuple(Gaussian(1) if model.is_noiseless else model for model in recipe.noise),
-    ).apply(image, **shared)
+    exact = ChanVese(method.n_phases, length_penalty=0)
+    methods: Any = tuple(exact if model.is_noiseless else method for model in models)
+    options["noise"] = tuple(Gaussian(1) if model.is_noiseless else model for model in models)
+    return plan(image, methods, dtype="uint8", **options)

@@ -1,0 +1,101 @@
+"""`napari-nonlocal segment`."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+from tqdm import tqdm
+
+from napari_nonlocal._settings import settings_of
+from napari_nonlocal.cli.options import axes_option, overwrite_option, spacing_option
+from napari_nonlocal.io import open_series, save_series
+from napari_nonlocal.io.request import loaded_if_small, read_companion
+from napari_nonlocal.io.staging import Inputs, check_replaceable
+from napari_nonlocal.io.writer import format_of
+from napari_nonlocal.methods.phases import ChanVese
+from napari_nonlocal.noise import MODELS
+from napari_nonlocal.pipeline.axes import Box
+from napari_nonlocal.pipeline.recipe import Recipe
+from napari_nonlocal.pipeline.segmentation import plan_segmentation
+
+_HELP = {name: description.help for name, _, description in settings_of(ChanVese)}
+_FILE = click.Path(path_type=Path)
+
+
+@click.command("segment")
+@click.argument("path", metavar="INPUT", type=_FILE)
+@click.option(
+    "-o", "--output", required=True, type=_FILE, help="The labels: a .tif, .ome.zarr or .png file."
+)
+@click.option("--n-phases", type=int, default=2, show_default=True, help=_HELP["n_phases"])
+@click.option(
+    "--length-penalty", type=float, help=_HELP["length_penalty"] + " [default: automatic]"
+)
+@click.option("--presmooth", is_flag=True, help=_HELP["presmooth"])
+@click.option(
+    "--noise",
+    type=click.Choice(["auto", *MODELS]),
+    default="auto",
+    show_default=True,
+    help="The noise model to estimate.",
+)
+@click.option("--mask", type=_FILE, help="An image; where it is zero, pixels get label 0.")
+@click.option("--series", type=click.IntRange(1), help="Which series of the file, from 1.")
+@axes_option
+@spacing_option
+@overwrite_option
+def command(
+    path: Path,
+    output: Path,
+    noise: str,
+    mask: Path | None,
+    series: int | None,
+    axes: str | None,
+    spacing: dict[str, float] | None,
+    overwrite: bool,
+    **settings: Any,
+) -> None:
+    """Split an image into Chan-Vese phases, as labels for denoise --method snl --labels."""
+    method = ChanVese(**settings)
+    format_of(output)
+    Inputs([path] if mask is None else [path, mask]).check_spared(output)
+    check_replaceable(output, overwrite)
+    found = open_series(path)
+    if (series is None and len(found) > 1) or (series or 1) > len(found):
+        raise ValueError(f"{path} holds {len(found)} series; choose one of them with --series.")
+    chosen = found[(series or 1) - 1].with_axes(axes).with_spacing(spacing)
+    for note in chosen.notes:
+        click.echo(note)
+
+    image, inside = loaded_if_small(chosen.data), read_companion(mask, "mask")
+    recipe = plan_segmentation(
+        image, method, noise=noise, axes=chosen.axes, spacing=chosen.voxel_size, mask=inside
+    )
+    with tqdm(total=image.size, unit="voxel", unit_scale=True, disable=None, leave=False) as bar:
+        labels = _Labels(recipe, image, inside, bar)
+        save_series(replace(chosen, data=labels, record=None), output, overwrite=overwrite)
+    counts = ", ".join(str(len(getattr(each, "phase_means", ()))) for each in recipe.methods)
+    click.echo(f"Wrote {output}. Phases found: {counts}.")
+
+
+@dataclass(frozen=True)
+class _Labels:
+    """An array whose boxes are segmented as the writer asks for them."""
+
+    recipe: Recipe
+    image: Any
+    mask: Any
+    bar: tqdm
+    dtype = np.dtype(np.uint8)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("shape", "size", "ndim"):
+            return getattr(self.image, name)
+        raise AttributeError(name)
+
+    def __getitem__(self, box: Box) -> np.ndarray:
+        labels = self.recipe.apply(self.image, mask=self.mask, region=box)
+        self.bar.update(labels.size)
+        return labels
