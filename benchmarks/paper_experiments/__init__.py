@@ -1,0 +1,1 @@
+"""The parts of papers.py, by paper."""
