@@ -25,7 +25,7 @@ CHUNKS = (32, 256, 256)
 def options(parser):
     parser.add_argument("--gigabytes", type=float, default=4.0, help="size of the large inputs")
     parser.add_argument("--patch-size", type=int, default=3)
-    parser.add_argument("--search-size", type=int, default=7)
+    parser.add_argument("--search-size", type=int, default=5)
     parser.add_argument("--folder", type=Path, help="where to make the temporary folder")
 
 
@@ -96,7 +96,7 @@ def main():
     method = nl.NLM(patch_size=sizes[0], search_size=sizes[1])
     block = slab()
     tenth = max(round(given.gigabytes * 1e9 / block[0].nbytes / 10), 1)
-    in_memory = np.concatenate([block] * 3)
+    in_memory = np.concatenate([block] * 2)
     rows, growth = [], []
     for name, ending, write in (("OME-Zarr", ".zarr", write_zarr), ("TIFF", ".tif", write_tiff)):
         measured = []

@@ -197,6 +197,14 @@ def test_a_recipe_from_the_future_gets_a_clear_message(change, cause):
     assert cause in run("denoise", "in.png", "-o", "out.tif", "--recipe", "r.json", fails=True)
 
 
+def test_an_edited_recipe():
+    recipe = nl.plan(IMAGE, QUICK)
+    Path("r.json").write_text(recipe.to_json().replace('"patch_size": 3', '"patch_size": 3.0'))
+    assert read_recipe("r.json") == recipe
+    Path("r.json").write_text(recipe.to_json().removesuffix("}") + ",}")
+    assert "remove the comma" in run("recipe", "r.json", fails=True)
+
+
 def test_a_terminal_without_unicode_and_a_process_without_napari():
     script = (
         "import sys; sys.modules['napari'] = None; from napari_nonlocal.cli import main; main()"

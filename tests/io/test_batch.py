@@ -237,6 +237,28 @@ def test_the_summary_keeps_other_runs_rows_and_other_peoples_tables():
     assert [row["file"] for row in rows("out/summary-2.csv")] == ["a.tif", "b.tif"]
 
 
+def test_a_summary_that_is_locked_for_a_while_loses_no_rows():
+    run = Batch([write_tiff(Path(f"{name}.tif")) for name in "abc"], "out", Request(QUICK)).run()
+    next(run)
+    table = Path("out/summary.csv").rename("held")
+    Path("out/summary.csv").mkdir()
+    assert next(run).status == "denoised"
+    Path("out/summary.csv").rmdir()
+    table.rename("out/summary.csv")
+    list(run)
+    assert [row["file"] for row in rows()] == ["a.tif", "b.tif", "c.tif"]
+
+
+def test_the_report_says_how_the_file_was_read_and_what_is_amiss():
+    saturated = np.minimum(counts(3, 64, 64), 130)
+    write_tiff(Path("a.tif"), saturated, "ZYX", metadata={"PhysicalSizeX": 0.25})
+    printed = denoise("a.tif", "-o", "b.tif")
+    assert "ZYX 3 × 64 × 64; X 0.25 µm" in printed
+    assert "no step along Z and Y" in printed
+    assert "saturated" in printed
+    assert "denoised before" in denoise("b.tif", "-o", "c.tif")
+
+
 def test_a_full_disk_leaves_the_old_output_and_no_new_one(small_boxes, monkeypatch):
     write_tiff(Path("a.tif"), MOVIE)
     Path("out.tif").write_text("old")
@@ -290,7 +312,7 @@ main()
 def test_a_killed_run_leaves_no_output_and_the_next_one_finishes(name):
     write_tiff(Path("a.tif"), MOVIE, "ZYX")
     command = [sys.executable, "-c", DIES_IN_ITS_THIRD_BOX, "denoise", "a.tif", "-o", name]
-    subprocess.run([*command, *QUICK_OPTIONS], capture_output=True, check=False)
+    subprocess.run([*command, *QUICK_OPTIONS], check=False)
     assert names_in(Path()) == [f".{name}.partial", "a.tif"]
     assert ("Resumed an earlier run at 40%" in denoise("a.tif", "-o", name)) == ("zarr" in name)
     expected = nl.denoise(MOVIE, QUICK, axes="ZYX")

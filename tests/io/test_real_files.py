@@ -37,7 +37,7 @@ EXPECTED = {
     "c_elegans_em_volume": [("QYX", (21, 256, 256), (), None)],
     "fei-sem-rbc": [("YX", (1094, 1536), (0.007708,) * 2, UM)],
     "xyz_8bit_calibrated_anisotropic__mri_head": [("ZYX", (27, 226, 186), (7, 0.5, 0.5), "mm")],
-    "convallaria_frame0": [("YX", (1024, 1024), (1, 1), "cm")],
+    "convallaria_frame0": [("YX", (1024, 1024), (), None)],
     "xyc_16bit__membranes_nuclei_hot_pixel": [("CYX", (2, 354, 475), (), None)],
     "calcium_imaging": [("QYX", (1000, 30, 40), (), None)],
     "lysosome_1": [("TYX", (50, 128, 128), (0.1292,) * 2, UM)],

@@ -3,6 +3,7 @@
 import signal
 import sys
 import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -172,6 +173,7 @@ def _run(batch: Batch, scheduler: str, workers: int | None, quiet: bool) -> list
     # A log file gets a line now and then, not ten a second.
     interval = 0.1 if sys.stderr.isatty() else 30
     with (
+        warnings.catch_warnings(action="ignore"),  # Readers warn of quirks that they cope with.
         _terminating_cleanly(),
         open_scheduler(scheduler, workers) as runner,
         tqdm(total=1.0, bar_format=_BAR, disable=quiet, mininterval=interval, miniters=0) as bar,
@@ -194,6 +196,7 @@ def _described(outcome: Outcome) -> str:
         return f"{outcome.label}: {outcome.status}. {' '.join(outcome.messages)}"
     lines = [
         f"{outcome.label} -> {outcome.output} ({outcome.seconds:.1f} s)",
+        f"Image: {outcome.image}",
         f"Noise: {outcome.noise}",
         *outcome.messages,
     ]

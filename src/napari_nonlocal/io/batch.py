@@ -68,7 +68,7 @@ class Batch:
         self._inputs = Inputs([*self.files, *self.request.files, *spared])
         if self.summary:
             self._inputs.check_spared(self.summary)
-        self.request.companions  # noqa: B018  A bad mask is said once, not for every file.
+        _ = self.request.companions  # A bad mask is said once, not for every file.
         self._covered: dict[Path, Path] = {}
 
     def run(
@@ -101,6 +101,8 @@ class Batch:
                 report(1)
             except _Interruption as interruption:
                 raise interruption.args[0] from None
+        if summary:
+            summary.flush()
 
     def _file(
         self, file: Path, destination: Destination, scheduler: Scheduler, report: Report
@@ -154,16 +156,16 @@ class Batch:
     ) -> Outcome:
         started = time.perf_counter()
         outcome = Outcome(file, "denoised", part.series.notes, part.label, output.path)
+        outcome = replace(outcome, image=part.series.describe())
         try:
-            self._inputs.check_spared(output.path)
             if not output.overwrite and (finished := _finished_recipe(output)):
                 message = f"{output.path.name} is already done."
                 return replace(
                     outcome, status="skipped", messages=(message,), noise=_noise(finished)
                 )
+            self._inputs.check_spared(output.path)
             series = replace(part.series, name=part.series.name or file.name)
-            recipe, resumed = denoise_series(series, output, self.request, scheduler, report)
-            notes = (f"Resumed an earlier run at {resumed:.0%}.",) if resumed else ()
+            recipe, notes = denoise_series(series, output, self.request, scheduler, report)
             outcome = replace(outcome, noise=_noise(recipe), messages=(*outcome.messages, *notes))
         except Exception as error:
             outcome = replace(outcome, status="failed", messages=(cause_of(error),), output=None)

@@ -1,6 +1,7 @@
 """Turns whatever goes wrong with a file into one plain sentence."""
 
 import errno
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -30,6 +31,8 @@ def broken_file_errors() -> Iterator[None]:
     except (OSError, MemoryError):
         raise
     except Exception as error:
-        if type(error) is ValueError:
+        *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+        if isinstance(error, ValueError) and frame.f_globals.get("__package__") == __package__:
             raise
-        raise ValueError(f"The file is damaged or not supported ({cause_of(error)}).") from error
+        cause = cause_of(error).rstrip(".")
+        raise ValueError(f"The file is damaged or not supported ({cause}).") from error

@@ -1,7 +1,7 @@
 """Finds the reader for a file."""
 
 import importlib
-import warnings
+import re
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -22,6 +22,7 @@ _READERS = {
     **dict.fromkeys((".czi", ".nd2"), "vendor:open_bioio"),
     ".lif": "vendor:open_lif",
 }
+_VISIBLE = re.compile("(?!000000)[0-9A-Fa-f]{6}")
 _SIGNATURES = {b"\x89PNG": _PNG, **dict.fromkeys((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), _TIFF)}
 
 
@@ -45,7 +46,7 @@ def open_series(path: str | PathLike[str], *, indices: bool = False) -> list[Ser
     path = Path(path).absolute()
     module, function = _reader_of(path).split(":")
     reader = getattr(importlib.import_module(f"{__package__}.{module}"), function)
-    with broken_file_errors(), warnings.catch_warnings(action="ignore"):
+    with broken_file_errors():
         found = reader(path, indices)
     if not found:
         raise ValueError("The file holds no image.")
@@ -82,5 +83,7 @@ def _tidied(series: Series, path: Path) -> Series:
         series,
         files=tuple(dict.fromkeys((path, *series.files))),
         channel_names=names if len(names) == count and any(names) else (),
-        channel_colors=colors if len(colors) == count else (),
+        channel_colors=colors
+        if len(colors) == count and all(map(_VISIBLE.fullmatch, colors))
+        else (),
     )

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import hashlib
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,9 +17,11 @@ from napari_nonlocal.io.series import Series
 from napari_nonlocal.methods import Method
 from napari_nonlocal.methods.auto import Auto
 from napari_nonlocal.noise import NoiseModel
+from napari_nonlocal.noise.findings import NoiseFindings
 from napari_nonlocal.pipeline.api import plan
 from napari_nonlocal.pipeline.axes import SPATIAL
 from napari_nonlocal.pipeline.recipe import Recipe
+from napari_nonlocal.pipeline.survey import channel_names, survey_noise
 from napari_nonlocal.pipeline.tiles import Progress
 
 _SMALL_BYTES = 64 * 1024**2
@@ -84,6 +86,8 @@ class Request:
                 f"The file gives no step along {' and '.join(unknown)}, so the finest of the "
                 "others is assumed; pass --spacing to set it."
             )
+        if series.record and "recipe" in series.record:
+            series = series.noting("This file has been denoised before; use the original instead.")
         return series
 
     def result_dtype(self, series: Series, default: str | None = None) -> np.dtype:
@@ -91,26 +95,47 @@ class Request:
         name = self.dtype or default or (self.recipe.dtype if self.recipe else "float32")
         return np.dtype(series.data.dtype if name == "input" else name)
 
-    def recipe_for(self, series: Series, image: Any, dtype: np.dtype, progress: Progress) -> Recipe:
-        """The recipe for an interpreted series, whose pixels are `image`."""
-        if self.recipe is None:
-            return plan(
-                image,
-                self.method,
-                noise=self.noise,
-                axes=series.axes,
-                spacing=series.voxel_size,
-                time_radius=self.time_radius,
-                dtype=dtype,
-                hot_pixels=self.hot_pixels,
-                progress=progress,
-                **self.companions,
-            )
-        spacing = self.recipe.spacing
-        if self.spacing or _filtered(series.axes) != _filtered(self.recipe.axes):
+    def recipe_for(
+        self, series: Series, image: Any, dtype: np.dtype, progress: Progress
+    ) -> tuple[Recipe, list[str]]:
+        """The recipe for an interpreted series with the pixels `image`, and any warnings."""
+        if self.recipe:
+            return self._adapted(self.recipe, series, dtype), []
+        noise, warnings = self.noise, []
+        if isinstance(noise, str):
+            survey = survey_noise(image, noise, axes=series.axes, mask=self.companions["mask"])
+            noise, warnings = tuple(found.model for found in survey), self._warnings(series, survey)
+        recipe = plan(
+            image,
+            self.method,
+            noise=noise,
+            axes=series.axes,
+            spacing=series.voxel_size,
+            time_radius=self.time_radius,
+            dtype=dtype,
+            hot_pixels=self.hot_pixels,
+            progress=progress,
+            **self.companions,
+        )
+        return recipe, warnings
+
+    def _adapted(self, recipe: Recipe, series: Series, dtype: np.dtype) -> Recipe:
+        spacing = recipe.spacing
+        if self.spacing or _filtered(series.axes) != _filtered(recipe.axes):
             spacing = series.voxel_size
         spacing = spacing and {a: step for a, step in spacing.items() if a in series.axes}
-        return dataclasses.replace(self.recipe, axes=series.axes, spacing=spacing, dtype=dtype.name)
+        return dataclasses.replace(recipe, axes=series.axes, spacing=spacing, dtype=dtype.name)
+
+    def _warnings(self, series: Series, survey: Sequence[NoiseFindings]) -> list[str]:
+        """The gravest of each channel; `napari-nonlocal noise` lists all."""
+        said = []
+        names = channel_names(series.layout, series.channel_names)
+        for name, found in zip(names, survey, strict=True):
+            unmet = [
+                text for text in found.warnings if not (self.hot_pixels and "hot pixel" in text)
+            ]
+            said += [f"{name}: {text}" if len(survey) > 1 else text for text in unmet[:1]]
+        return said
 
 
 def _filtered(axes: str) -> str:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from napari_nonlocal.io.units import LENGTHS, as_step, unit_named
+from napari_nonlocal.io.units import LENGTHS, UNITS, as_step, unit_named
 from napari_nonlocal.pipeline.axes import SPATIAL, Layout, checked_axes
 
 #: Stack axes whose meaning the file does not give.
@@ -66,6 +66,16 @@ class Series:
         if not known:
             return None
         return {letter: known.get(letter, min(known.values())) for letter in spatial}
+
+    def describe(self) -> str:
+        """The axes, the shape and the voxel size, on one line."""
+        text = f"{self.axes} {' × '.join(map(str, self.data.shape))}"
+        steps = [
+            f"{a} {self.spacing[a]:.4g} {UNITS[self.units[a]].symbol if a in self.units else ''}"
+            for a in self.axes
+            if a in self.spacing
+        ]
+        return f"{text}; {', '.join(map(str.strip, steps))}" if steps else text
 
     def calibrated(self, steps: Mapping[str, tuple[Any, Any]]) -> "Series":
         """With the step and the unit of some axes, however the file spells them."""

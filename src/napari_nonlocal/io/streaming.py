@@ -41,8 +41,8 @@ class Output:
 
 def denoise_series(
     series: Series, output: Output, request: Request, scheduler: Scheduler, report: Report
-) -> tuple[Recipe, float]:
-    """Write the denoised series. Return its recipe, and the share that an earlier run had done."""
+) -> tuple[Recipe, list[str]]:
+    """Write the denoised series. Return its recipe, and what the user should be told."""
     as_image(series.data)
     dtype = request.result_dtype(series, output.kind.default_dtype)
     with staged(output.path, output.overwrite) as new:
@@ -55,7 +55,7 @@ def denoise_series(
             report(0.0)
 
         image = loaded_if_small(series.data)
-        recipe = request.recipe_for(series, image, dtype, planning)
+        recipe, notes = request.recipe_for(series, image, dtype, planning)
         pixels = image if scheduler.is_local else series.data
         job = recipe._job(Source.of(pixels, series.axes, **request.companions), planning)
         recipe = replace(recipe, methods=job.methods)
@@ -77,7 +77,9 @@ def denoise_series(
         writer.open()
         _run(job, all_boxes, set(journal.done), scheduler, store, report)
         writer.finish()
-    return recipe, resumed
+    if resumed:
+        notes.append(f"Resumed an earlier run at {resumed:.0%}.")
+    return recipe, notes
 
 
 def _check_box(job: Job, size: Sequence[int]) -> None:

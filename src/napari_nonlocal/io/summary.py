@@ -1,5 +1,6 @@
 """What became of each file of a batch, and the CSV table of that."""
 
+import contextlib
 import csv
 import io
 import itertools
@@ -14,7 +15,7 @@ from napari_nonlocal.io.staging import staged
 
 Status = Literal["denoised", "skipped", "failed"]
 
-_COLUMNS = ["file", "series", "noise", "seconds", "outcome", "output", "message"]
+_COLUMNS = ["file", "series", "image", "noise", "seconds", "outcome", "output", "message"]
 _ENCODING = "utf-8-sig"  # Without the mark, Excel takes accents for a legacy code page.
 
 
@@ -27,6 +28,7 @@ class Outcome:
     messages: tuple[str, ...] = ()
     series: str = ""
     output: Path | None = None
+    image: str = ""
     noise: str = ""
     seconds: float = 0.0
 
@@ -54,19 +56,30 @@ class Summary:
         with staged(path, overwrite or earlier is not None) as new:
             new.write_bytes(_lines([_COLUMNS, *kept]).encode(_ENCODING, "replace"))
         self.path = path
+        self._pending: list[list[str]] = []
 
     def add(self, outcome: Outcome) -> None:
         row = [
             _name_cell(outcome.file),
             outcome.series,
+            outcome.image,
             _text_cell(outcome.noise),
             f"{outcome.seconds:.2f}",
             outcome.status,
             _name_cell(outcome.output) if outcome.output else "",
             _text_cell(" ".join(outcome.messages)),
         ]
-        with self.path.open("ab") as file:
-            file.write(_lines([row]).encode(errors="replace"))
+        self._pending.append(row)
+        # On Windows, a look at the table in Excel locks it; that must not end a night's work.
+        with contextlib.suppress(OSError):
+            self.flush()
+
+    def flush(self) -> None:
+        """Write the rows that could not be written when they came."""
+        if self._pending:
+            with self.path.open("ab") as file:
+                file.write(_lines(self._pending).encode(errors="replace"))
+            self._pending.clear()
 
 
 def summary_path(folder: Path) -> Path:

@@ -101,6 +101,8 @@ def _record(ome: ElementTree.Element) -> Any:
 def _from_imagej(series: Series, page: Any, imagej: dict[str, Any]) -> Series:
     unit = imagej.get("unit")
     steps: dict[str, Any] = {letter: (step, unit) for letter, step in _pixel_size(page).items()}
+    if unit in ("cm", "inch") and all(step == 1 for step, _ in steps.values()):
+        unit, steps = None, {}  # what ImageJ makes of a file that had no calibration
     if "Y" in steps:
         steps["Y"] = steps["Y"][0], imagej.get("yunit", unit)
     # ImageJ leaves out a spacing of one.

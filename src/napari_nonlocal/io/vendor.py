@@ -37,12 +37,14 @@ def open_mrc(path: Path, indices: bool = False) -> list[Series]:
 def open_lif(path: Path, indices: bool = False) -> list[Series]:
     """Every image of a Leica file. BioIO's reader is not used, as it fails on XZ scans."""
     with _reader("liffile", path).LifFile(path) as lif:
-        return [_lif_series(path, number, image) for number, image in enumerate(lif.images)]
+        images = enumerate(lif.images)
+        found = [_lif_series(path, number, image) for number, image in images if not image.is_flim]
+        events = ", ".join(image.name for image in lif.images if image.is_flim)
+    note = f"Raw FLIM events are not images, so these are left out: {events}."
+    return [series.noting(note) for series in found] if events else found
 
 
 def _lif_series(path: Path, number: int, image: Any) -> Series:
-    if image.is_flim:
-        raise ValueError(f"Its image {image.name!r} holds raw FLIM events, which cannot be read.")
     stack = image.ndim - len(image.frames.frame_dims)
     read = functools.partial(_read_lif, path, number, stack)
     data = file_array(image.shape, image.dtype, (*[1] * stack, *image.shape[stack:]), read)

@@ -8,6 +8,7 @@ import zarr
 from yaozarrs import v04, v05
 from zarr.codecs import BloscCodec
 
+from napari_nonlocal.io.boxes import boxes
 from napari_nonlocal.io.ome_zarr import RECORD_KEY
 from napari_nonlocal.io.series import Series
 from napari_nonlocal.io.writer import Writer
@@ -82,12 +83,15 @@ class ZarrWriter(Writer):
         return {"compressors": codec, "dimension_names": self._axis_names()}
 
     def _store(self, box: Box, block: np.ndarray) -> None:
+        corner = [span.start for span in box]
         for number, level in enumerate(self._levels):
             if number:
                 block = _halved(block)
-            corner = [span.start >> number for span in box[-2:]]
-            plane = (slice(at, at + n) for at, n in zip(corner, block.shape[-2:], strict=True))
-            level[(*box[:-2], *plane)] = block
+                corner[-2:] = (start // 2 for start in corner[-2:])
+            # Given several chunks, Zarr goes on writing the others after one has failed.
+            for piece in boxes(block.shape, level.chunks):
+                spans = zip(corner, piece, strict=True)
+                level[tuple(slice(at + s.start, at + s.stop) for at, s in spans)] = block[piece]
 
     def finish(self) -> None:
         attributes = self._attributes({"multiscales": [self._multiscale()], "omero": self._omero()})

@@ -6,6 +6,7 @@ done before needs no new version; any other change raises `VERSION`, and `decode
 
 import dataclasses
 import json
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -38,11 +39,15 @@ def parse(text: str | bytes) -> Any:
         return json.loads(
             text.removeprefix("\ufeff") if isinstance(text, str) else text,
             object_pairs_hook=_without_repeats,
+            parse_float=_number,
         )
     except json.JSONDecodeError as error:
+        if not error.doc.strip():
+            raise ValueError("The recipe is empty.") from error
+        stray_comma = re.match(r",\s*[}\]]", error.doc[error.doc.rfind(",", 0, error.pos + 1) :])
         raise ValueError(
             f"The recipe is not valid JSON: {error.msg}, at line {error.lineno}, "
-            f"column {error.colno}."
+            f"column {error.colno}{'; remove the comma after the last entry' * bool(stray_comma)}."
         ) from error
     except (UnicodeDecodeError, RecursionError) as error:
         raise ValueError("The recipe is not JSON text; save it as UTF-8.") from error
@@ -100,6 +105,12 @@ def _refuse_unknown(stored: Iterable[str], known: Iterable[str], owner: str) -> 
                 f"{owner} has an unknown field {name!r}; remove it, or upgrade the package. "
                 f"Known fields: {', '.join(known)}."
             )
+
+
+def _number(text: str) -> float:
+    """JSON has one kind of number, and some programs write a size of 7 as 7.0."""
+    number = float(text)
+    return int(number) if number.is_integer() and abs(number) < 2**53 else number
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -6,9 +6,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from magicgui.types import FileDialogMode
 from magicgui.widgets import CheckBox, ComboBox, FileEdit, PushButton, Select
 from napari.components import ViewerModel
 from qtpy.QtCore import Qt, QTimer
+from qtpy.QtWidgets import QSizePolicy
 
 from napari_nonlocal.methods.auto import Auto
 from napari_nonlocal.widgets.controls import Column, Fold, Form, LayerChoice, Note
@@ -31,7 +33,7 @@ _CONTROLS = {
     r"If it is depth, pass --axes.*?\.": "If it is depth or time, say so under “Unnamed stacks”.",
     r"pass --axes to say how to read it, or ": "",
     r"; pass --spacing to set it": "",
-    r"pass --dtype (\w+)": r"choose \1 under “Values”",
+    r"pass --dtype \w+": "choose another “Result type”",
 }
 _POLL_MILLISECONDS = 200
 
@@ -55,8 +57,8 @@ class BatchWidget(Panel):
             self._prepare,
             main=True,
         )
-        self.extend([Form(self.folder, self.files, self.output), self._settings(), self._options()])
-        self.extend([self.run_button, self.runner, self._results()])
+        self.extend([Form(self.folder, self.files, self.output), self._settings()])
+        self.extend([self.run_button, self.runner, self._results(), self._options()])
         self._timer = QTimer(self.native)
         self._timer.timeout.connect(self._show_arrived)
         self._timer.setInterval(_POLL_MILLISECONDS)
@@ -78,7 +80,12 @@ class BatchWidget(Panel):
         )
         self.stacks = ComboBox(
             label="Unnamed stacks",
-            choices=[("Separate planes", None), ("Depth", "Z"), ("Time", "T"), ("Channels", "C")],
+            choices=[
+                ("Separate planes", None),
+                ("Depth (Z)", "Z"),
+                ("Time (T)", "T"),
+                ("Channels (C)", "C"),
+            ],
             tooltip="What a stack is where its file does not say. Depth is filtered in 3D.",
         )
         parts = {
@@ -104,7 +111,7 @@ class BatchWidget(Panel):
         self.file_format = ComboBox(
             label="Save as",
             choices=[
-                ("OME-TIFF (Zarr stays Zarr)", None),
+                ("OME-TIFF", "ome-tiff"),
                 ("OME-Zarr 0.5", "ome-zarr"),
                 ("OME-Zarr 0.4", "ome-zarr-0.4"),
                 ("PNG", "png"),
@@ -112,8 +119,13 @@ class BatchWidget(Panel):
             tooltip="OME-Zarr suits huge images: it is a pyramid, and a stopped run is resumed.",
         )
         self.dtype = ComboBox(
-            label="Values",
-            choices=[("default", None), ("as the input", "input"), ("uint16", "uint16")],
+            label="Result type",
+            choices=[
+                ("Default", None),
+                ("As the source", "input"),
+                ("16-bit integer", "uint16"),
+                ("32-bit float", "float32"),
+            ],
             tooltip="By default 32-bit floats, or what the recipe says. Integers are rounded.",
         )
         self.overwrite = CheckBox(text=_REPLACE, tooltip="Inputs are never replaced.")
@@ -130,13 +142,14 @@ class BatchWidget(Panel):
         self.results.native.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self.results.native.setTextElideMode(Qt.TextElideMode.ElideMiddle)
         self.results.native.setFixedHeight(130)
+        self.results.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
         self.results.native.itemDoubleClicked.connect(lambda _: self.open_button.native.click())
         self.results.changed.connect(self._show_selected)
         self.details = Note(self)
         self.open_button: PushButton = self.runner.button(
             "Open result", "Add the selected results to the viewer.", self._prepare_opening
         )
-        self._report = Column(self.results, self.details, self.open_button, visible=False)
+        self._report = Column(self.results, self.open_button, self.details, visible=False)
         return self._report
 
     def _prepare(self) -> Run:
@@ -239,7 +252,7 @@ def _row(at: int, outcome: "Outcome") -> str:
 
 
 def _path_edit(label: str, mode: str, tooltip: str) -> FileEdit:
-    edit = FileEdit(label=label, mode=mode, tooltip=tooltip)
+    edit = FileEdit(label=label, mode=FileDialogMode(mode), tooltip=tooltip)
     edit.choose_btn.text = "…"
     edit.choose_btn.native.setFixedWidth(28)
     edit.choose_btn.tooltip = edit.line_edit.tooltip = tooltip
