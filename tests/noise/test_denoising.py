@@ -29,6 +29,14 @@ def test_an_estimated_model_restores_the_mean(detector, photons):
     assert (restored - 100) / 4 == pytest.approx(signal.mean(), rel=0.01)
 
 
+def test_the_transform_adapts_to_photomultiplier_pulses():
+    rng = np.random.default_rng(0)
+    model = nl.estimate_noise(20 * detected("photomultiplier", light(peak=4), rng))
+    dim = 20 * detected("photomultiplier", np.full(50_000, 1.0), rng)
+    assert nl.PoissonGaussian(model.gain, model.offset).stabilize(dim).std() < 0.75
+    assert 0.85 < model.stabilize(dim).std() < 1.1
+
+
 @pytest.mark.parametrize("detector", ["counter", "camera", "photomultiplier"])
 @pytest.mark.parametrize("photons", [1, 10])
 def test_blind_denoising_keeps_the_mean_of_a_flat_field(detector, photons):

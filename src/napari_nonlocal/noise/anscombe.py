@@ -31,7 +31,7 @@ def root(values: np.ndarray, knee: float = 0.0) -> np.ndarray:
     return values
 
 
-def poisson_knee(read_variance: float) -> float:
+def poisson_knee(read_variance: float, shift: float) -> float:
     """Where the root should go straight, for filtering.
 
     In the dark the root gives read noise a long lower tail. Non-local weights shun such values,
@@ -39,7 +39,7 @@ def poisson_knee(read_variance: float) -> float:
     """
     if not 0 < read_variance <= _LEVELS[-1]:
         return 0.0
-    return POISSON_SHIFT + read_variance + read_variance**0.5 / 2
+    return shift + read_variance**0.5 / 2
 
 
 def square(stabilized: np.ndarray, table: Lookup) -> np.ndarray:
@@ -54,12 +54,14 @@ def square(stabilized: np.ndarray, table: Lookup) -> np.ndarray:
 
 @functools.lru_cache(maxsize=32)
 def poisson_table(
-    read_variance: float, knee: float = 0.0, correction: tuple[tuple[float, float], ...] = ()
+    read_variance: float,
+    shift: float,
+    knee: float = 0.0,
+    correction: tuple[tuple[float, float], ...] = (),
 ) -> Lookup:
-    """For photon counts plus read noise plus `POISSON_SHIFT + read_variance` (Mäkitalo and Foi)."""
+    """For photon counts plus read noise plus `shift` (Mäkitalo and Foi)."""
     if correction:
-        return poisson_table(read_variance, knee).plus(*np.transpose(correction))
-    shift = POISSON_SHIFT + read_variance
+        return poisson_table(read_variance, shift, knee).plus(*np.transpose(correction))
     if read_variance > _LEVELS[-1]:
         return Lookup(np.arange(2.0), np.full(2, _BRIGHT_GAP))
     counts = np.arange(160.0)

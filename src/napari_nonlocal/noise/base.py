@@ -155,10 +155,10 @@ class NoiseModel(ABC):
         return f"{type(self).__name__}({', '.join(parts)})"
 
     def _stated(self) -> dict[str, Any]:
-        """The fields, the model's own first, less the optional ones that are empty."""
-        ordered = sorted(dataclasses.fields(self), key=lambda one: bool(one.kw_only))
-        values = {one.name: getattr(self, one.name) for one in ordered}
-        return {name: v for name, v in values.items() if not isinstance(v, tuple) or v}
+        """The model's own fields, then those keyword fields that differ from their default."""
+        fields = sorted(dataclasses.fields(self), key=lambda one: bool(one.kw_only))
+        values = ((one, getattr(self, one.name)) for one in fields)
+        return {one.name: value for one, value in values if not one.kw_only or value != one.default}
 
     def _maps(self) -> dict[str, Any]:
         values = {name: getattr(self, name) for name, _, _ in settings_of(self)}

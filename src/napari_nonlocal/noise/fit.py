@@ -1,11 +1,14 @@
 """The values of each noise model, from the measured curve of variance against mean."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from napari_nonlocal.noise import Gaussian, PoissonGaussian, Rician, Speckle, anscombe
-from napari_nonlocal.noise.blocks import Blocks, row_means, transform
+from napari_nonlocal.noise import Gaussian, PoissonGaussian, Rician, Speckle
+from napari_nonlocal.noise.blocks import Blocks
 from napari_nonlocal.noise.curve import Curve, Line, skew_slope
-from napari_nonlocal.noise.measurement import Measurement, bin_by, bin_means, merge_close
+from napari_nonlocal.noise.dark_end import DarkEnd
+from napari_nonlocal.noise.measurement import Measurement
 from napari_nonlocal.noise.rician import variance_at_mean
 
 #: Standard errors by which a slope must exceed zero.
@@ -64,7 +67,9 @@ class Fit:
         sigma = np.sqrt(self.curve.constant())
         if sigma < 1e-6 + 1e-7 * abs(self.blocks.origin) / self.blocks.unit:
             return True
-        return bool(sigma < 0.33 * self.blocks.step and not self.is_sloped)
+        # Rare photons vary as little as rounding does, but each of them is at least one step.
+        has_photons = self.is_sloped and self.line.slope > self.blocks.step / 4
+        return bool(sigma < 0.33 * self.blocks.step and not (has_photons or self.counts_photons))
 
     @property
     def _levels(self) -> np.ndarray:
@@ -98,17 +103,19 @@ class Fit:
 
     def poisson_gaussian(self, black_blocks: int) -> PoissonGaussian:
         """`black_blocks` were left out of the measurement for holding the darkest value alone."""
-        blocks, line = self.blocks, self.line
+        blocks, line, darkest = self.blocks, self.line, self.blocks.extremes[0]
         if self.counts_photons:
-            gain, zero, correction = blocks.step, blocks.extremes[0], []
-        else:
-            gain = self._gain()
-            zero = min(line.level - line.variance / gain, self._lowest_zero(gain))
-            correction = self._inverse_correction(gain, zero, black_blocks)
-        return PoissonGaussian(
-            gain * blocks.unit,
-            zero * blocks.unit + blocks.origin,
-            inverse_correction=tuple(correction),
+            return PoissonGaussian(blocks.step * blocks.unit, darkest * blocks.unit + blocks.origin)
+        gain = self._gain()
+        zero = min(line.level - line.variance / gain, self._lowest_zero(gain))
+        model = PoissonGaussian(gain * blocks.unit, zero * blocks.unit + blocks.origin)
+        dark_end = DarkEnd.of(blocks, self.measured, gain, zero)
+        if dark_end is None:
+            return model
+        shift = dark_end.best_shift()
+        black = (darkest - zero) / gain if black_blocks >= 4 else None
+        return replace(
+            model, root_shift=shift, inverse_correction=dark_end.inverse_correction(shift, black)
         )
 
     def _lowest_zero(self, gain: float) -> float:
@@ -127,34 +134,3 @@ class Fit:
             if abs(plain - line.slope) < 2 * line.slope_error:
                 return float(plain)
         return float(max(line.slope, 1e-3 * np.sqrt(line.variance)))
-
-    def _inverse_correction(
-        self, gain: float, zero: float, black_blocks: int
-    ) -> list[tuple[float, float]]:
-        """Measure the gap that `anscombe` describes, less that of pure shot noise.
-
-        Photomultiplier pulses, read noise and clipping all change it at a few photons.
-        """
-        blocks, spectrum = self.blocks, self.measured.spectrum
-        dim = blocks.means < zero + 100 * gain
-        if dim.sum() < 8:
-            return []
-        shifted = (blocks.pixels[dim] - float(zero)) / float(gain) + anscombe.POISSON_SHIFT
-        cut_off = row_means(np.minimum(shifted, 0))
-        stabilized = anscombe.root(shifted)
-        means = row_means(stabilized).astype(np.float64)
-        variances = spectrum.variances(transform(stabilized, blocks.shape) ** 2)[0]
-        table = anscombe.poisson_table(0.0)
-        surplus = cut_off + variances / 4 - table(means)
-        bins = merge_close(bin_by(means), means, 0.15 * np.maximum(means, 2))
-        weights = self.measured.weights[dim]
-        values, totals = bin_means(bins, means, weights), np.bincount(bins, weights)
-        # A bin of few blocks is drawn toward no correction.
-        photons = bin_means(bins, surplus, weights) * totals / (totals + 4)
-        pairs = [*zip(values, photons, strict=True), (2 * values[-1] + 2, 0.0)]
-        if black_blocks >= 4:
-            black = (blocks.extremes[0] - zero) / gain + anscombe.POISSON_SHIFT
-            value = 2 * np.sqrt(max(black, 0))
-            pairs.insert(0, (value, min(black, 0) - table(value)))
-        rounded = {round(float(value), 4): round(float(added), 4) for value, added in pairs[::-1]}
-        return sorted(rounded.items())

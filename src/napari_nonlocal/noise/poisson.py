@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_nonlocal._settings import setting
+from napari_nonlocal._settings import Setting, checked, setting
 from napari_nonlocal.noise import anscombe, maps
 from napari_nonlocal.noise.base import NoiseModel
 from napari_nonlocal.noise.domain import Domain
 
 _MOST_PHOTONS = 1e12
+_SHIFT = Setting("float", "Root shift", "What is added under the root, in photons.", maximum=1)
 #: Noise does not reach this many photons below the transform's zero, whatever the read noise.
 _OUT_OF_REACH = 6.0
 
@@ -31,9 +32,10 @@ class PoissonGaussian(NoiseModel):
         The mean count in the dark.
     read_noise
         The standard deviation in the dark, in counts: the root of a variance map.
-    inverse_correction
-        Pairs of a stabilised value and the photons that `restore` adds there. An estimate measures
-        them, so that means are kept where the noise is not quite of this kind.
+    root_shift, inverse_correction
+        The photons that `stabilize` adds under the root, and pairs of a stabilised value and the
+        photons that `restore` adds there. An estimate measures both, since at a few photons real
+        detectors do not quite follow the model.
     correlation, correlation_tail
         See `NoiseModel`.
 
@@ -59,6 +61,7 @@ class PoissonGaussian(NoiseModel):
     read_noise: maps.Value = setting(
         0.0, "float", "Read noise", "The standard deviation in the dark, in counts."
     )
+    root_shift: float = field(default=anscombe.POISSON_SHIFT, kw_only=True)
     inverse_correction: tuple[tuple[float, float], ...] = field(default=(), kw_only=True)
     if TYPE_CHECKING:
         _read_limit: float = 0.0
@@ -66,6 +69,7 @@ class PoissonGaussian(NoiseModel):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        object.__setattr__(self, "root_shift", checked("root_shift", self.root_shift, _SHIFT))
         object.__setattr__(self, "inverse_correction", _checked_pairs(self.inverse_correction))
         # Fixed before maps are cut into blocks, so that all blocks share one transform.
         variances = (self.read_noise / self.gain) ** 2
@@ -101,12 +105,11 @@ class PoissonGaussian(NoiseModel):
         values = self._real(stabilized)
         if inverse == "exact":
             return self._restored(values)
-        return (values**2 / 4 - 1 / 8 - self._read_variance) * self.gain + self.offset
+        return (values**2 / 4 + 1 / 4 - self._shift) * self.gain + self.offset
 
     def domain(self, block: np.ndarray, averaging: bool) -> Domain:
-        shift = anscombe.POISSON_SHIFT + self._read_variance
-        knee = anscombe.poisson_knee(self._read_variance)
-        padding = _padding(block, self.offset - shift * self.gain, _OUT_OF_REACH * self.gain)
+        knee = anscombe.poisson_knee(self._read_variance, self._shift)
+        padding = _padding(block, self.offset - self._shift * self.gain, _OUT_OF_REACH * self.gain)
         original = None if padding is None else block.copy()
 
         def restore(filtered: np.ndarray, box: tuple[slice, ...]) -> np.ndarray:
@@ -118,13 +121,17 @@ class PoissonGaussian(NoiseModel):
 
         return Domain(anscombe.root(self._shifted(block), knee), restore)
 
+    @property
+    def _shift(self) -> float:
+        return self.root_shift + self._read_variance
+
     def _shifted(self, counts: np.ndarray) -> np.ndarray:
         """Overwrite `counts` with what the transform takes the root of."""
         counts -= self.offset
         counts /= self.gain
         if np.ndim(self.read_noise):
             self._calm_noisy_pixels(counts)
-        counts += anscombe.POISSON_SHIFT + self._read_variance
+        counts += self._shift
         return counts
 
     def _calm_noisy_pixels(self, photons: np.ndarray) -> None:
@@ -140,9 +147,11 @@ class PoissonGaussian(NoiseModel):
             np.copyto(photons, around + kept * (photons - around), where=present)
 
     def _restored(self, stabilized: np.ndarray, knee: float = 0.0) -> np.ndarray:
-        table = anscombe.poisson_table(self._read_variance, knee, self.inverse_correction)
+        table = anscombe.poisson_table(
+            self._read_variance, self._shift, knee, self.inverse_correction
+        )
         photons = anscombe.square(stabilized, table)
-        photons -= anscombe.POISSON_SHIFT + self._read_variance
+        photons -= self._shift
         # Read noise leaves dark means on both sides of zero; cutting there would raise them.
         np.maximum(photons, -3 * self._read_variance**0.5, out=photons)
         photons *= self.gain

@@ -9,6 +9,7 @@ import numpy as np
 
 from napari_nonlocal._settings import settings_of
 from napari_nonlocal.noise import NoiseModel, PoissonGaussian, maps
+from napari_nonlocal.noise.anscombe import POISSON_SHIFT
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,9 @@ class Edits:
             given |= {name: _read_map(name, self.maps[name]) for name in names & set(self.maps)}
         model: Any = replace(estimate, **given) if given else estimate
         if given and isinstance(estimate, PoissonGaussian):
-            model = replace(model, inverse_correction=(), **_implied(estimate, model, set(given)))
+            # What was measured for the dark end holds only for the estimated values.
+            plain: dict[str, Any] = {"root_shift": POISSON_SHIFT, "inverse_correction": ()}
+            model = replace(model, **plain, **_implied(estimate, model, set(given)))
         if "correlation" in self.values:
             model = replace(model, correlation=self.values["correlation"], correlation_tail=())
         return model
