@@ -48,7 +48,7 @@ def convert(
     given: dict[str, Any] = {"noise": models, "dtype": dtype}
     recipe = Recipe((NLM(h=1, patch_size=1, search_size=3),), axes=source.layout.axes, **given)
     plain = recipe._job(source, None)
-    job = _ConversionJob(plain.methods, plain.readers, plain.dtype, conversion)
+    job = _ConversionJob(plain.methods, plain.readers, plain.dtype, conversion=conversion)
     if is_lazy(source.image):
         from napari_nonlocal.pipeline.lazy import lazy_result
 
@@ -57,7 +57,7 @@ def convert(
     return job.compute(whole, checked_workers(None), progress)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _ConversionJob(Job):
     conversion: Conversion
 
