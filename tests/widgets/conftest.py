@@ -1,6 +1,5 @@
-import threading
-
 import pytest
+from gui import working_threads
 
 
 @pytest.fixture
@@ -9,9 +8,8 @@ def viewer(make_napari_viewer):
     viewer = make_napari_viewer()
     yield viewer
     viewer.window.remove_dock_widget("all")
-    for thread in threading.enumerate():
-        if thread.name == "napari-nonlocal":
-            thread.join()
+    for thread in working_threads():
+        thread.join()
 
 
 @pytest.fixture

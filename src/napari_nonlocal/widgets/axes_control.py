@@ -72,7 +72,7 @@ class AxesControl(Column):
             line.visible = role.visible = axis in stack
             if axis in stack:
                 label = role.native.parentWidget().layout().itemAt(0).widget()
-                label.setText(f"{shape[axis]} planes are")
+                label.setText(f"Stack of {shape[axis]}")
                 with role.changed.blocked():
                     role.value = axes.letters[axis] if axes.letters[axis] in _ROLES else UNNAMED
         self._stack.visible = bool(stack)

@@ -31,7 +31,8 @@ class ChannelLayers(Column):
         self._layers = [
             layer
             for layer in self._layer_choice.choices
-            if layer is not first
+            if first is not None
+            and layer is not first
             and (finest(layer).shape, layer.rgb) == (finest(first).shape, first.rgb)
             and "source" not in record(layer)
         ]

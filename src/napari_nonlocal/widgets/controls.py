@@ -6,8 +6,15 @@ from typing import Any, Literal
 from magicgui.widgets import ComboBox, Container, Label, PushButton, Widget
 from napari.layers import Image, Layer
 from napari.utils.theme import get_system_theme, get_theme
-from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QComboBox, QSizePolicy, QToolButton
+from qtpy.QtCore import QEvent, QObject, Qt
+from qtpy.QtWidgets import (
+    QAbstractSlider,
+    QAbstractSpinBox,
+    QComboBox,
+    QSizePolicy,
+    QToolButton,
+    QWidget,
+)
 
 from napari_nonlocal.widgets.layers import record
 from napari_nonlocal.widgets.panel import Panel
@@ -31,8 +38,8 @@ def theme_of(panel: Panel) -> Any:
 class Column(Container):
     """Controls one above the other, each as wide as the panel."""
 
-    def __init__(self, *widgets: Widget, **options: Any) -> None:
-        super().__init__(widgets=widgets, **({"labels": False} | options))
+    def __init__(self, *widgets: Widget, labels: bool = False, **options: Any) -> None:
+        super().__init__(widgets=widgets, labels=labels, **options)
         self.margins = (0, 0, 0, 0)
         self.native.layout().setSpacing(4)
 
@@ -52,12 +59,31 @@ class Form(Column):
         for widget in widgets:
             if isinstance(widget.native, QComboBox):
                 narrow(widget)
+            for part in (widget.native, *widget.native.children()):
+                if isinstance(part, QComboBox | QAbstractSlider | QAbstractSpinBox):
+                    _WheelGuard(part)
             line = widget.native.parentWidget()
             if line is not self.native:  # Buttons and check boxes carry their own text.
                 label = line.layout().itemAt(0).widget()
                 label.setFixedWidth(_LABEL_WIDTH)
                 label.setWordWrap(True)
                 label.setToolTip(widget.tooltip or "")
+
+
+class _WheelGuard(QObject):
+    """Lets the wheel scroll the panel, and not change whichever control passes under the mouse."""
+
+    def __init__(self, control: QWidget) -> None:
+        super().__init__()
+        self.setParent(control)
+        control.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
+        control.installEventFilter(self)
+
+    def eventFilter(self, watched: Any, event: Any) -> bool:
+        if event.type() != QEvent.Type.Wheel or watched.hasFocus():
+            return False
+        event.ignore()
+        return True
 
 
 class Fold(Column):

@@ -1,6 +1,7 @@
 """The four denoising widgets: one container, with different methods on offer."""
 
 import time
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,30 +15,29 @@ from napari_nonlocal.methods.nlm import NLM
 from napari_nonlocal.methods.snl import SNL
 from napari_nonlocal.methods.thresholded import ThresholdedNLM
 from napari_nonlocal.methods.tnl import TNL
-from napari_nonlocal.noise import NoiseModel
 from napari_nonlocal.pipeline.recipe import Recipe
 from napari_nonlocal.widgets.axes_control import AxesControl
 from napari_nonlocal.widgets.channel_layers import ChannelLayers
 from napari_nonlocal.widgets.checks import TONES, Checks
-from napari_nonlocal.widgets.controls import Fold, Form, LayerChoice, Note, Row, Watcher
-from napari_nonlocal.widgets.flip import KEY, Flip
+from napari_nonlocal.widgets.controls import Fold, Form, LayerChoice, Row, Watcher
+from napari_nonlocal.widgets.flip import KEY, Flip, add_result
+from napari_nonlocal.widgets.found_noise import FoundNoise
 from napari_nonlocal.widgets.full_run import Order, Outcome, carry_out
 from napari_nonlocal.widgets.layer_axes import axes_of, choose_axes
 from napari_nonlocal.widgets.layers import finest, given_noise
 from napari_nonlocal.widgets.method_form import MethodForm
 from napari_nonlocal.widgets.overlays import mask_on_grid, on_grid
-from napari_nonlocal.widgets.panel import Background, Panel
+from napari_nonlocal.widgets.panel import Panel
 from napari_nonlocal.widgets.preview import Preview
 from napari_nonlocal.widgets.recipes import Recipes
 from napari_nonlocal.widgets.request import Request, Subject
 from napari_nonlocal.widgets.results import part_layer, result_layer
 from napari_nonlocal.widgets.run_options import GIVEN, LOADED, RunOptions
 from napari_nonlocal.widgets.runner import Run, Runner
-from napari_nonlocal.widgets.tasks import Progress, duration, part_of, sentence
+from napari_nonlocal.widgets.tasks import Progress, duration, part_of
 from napari_nonlocal.widgets.view import current_slice, required_slice, whole
 
 _EDITS = ("data", "paint", "labels_update", "scale", "translate", "rotate", "affine")
-_MOST_NOISE_LINES = 4
 
 
 class DenoiseWidget(Panel):
@@ -49,13 +49,11 @@ class DenoiseWidget(Panel):
         super().__init__(napari_viewer)
         self._subject: Subject | None = None
         self._request: Request | None = None
-        self._survey = Background(self)
         self.layer = LayerChoice(self, label="Image", tooltip="The layer to denoise.")
         self.others = ChannelLayers(self.layer)
         self.axes = AxesControl(self, self.layer)
         self.method = MethodForm(self, self.offered)
-        self.noise = Note(self, label="Noise", tooltip="The noise that was found in the image.")
-        self.noise_warning = Note(self)
+        self.noise = FoundNoise(self)
         self.flip = Flip(self.viewer)
         self.flip_button = PushButton(
             tooltip=f"Flip between before and after. Over the image, the key {KEY} does so too."
@@ -73,9 +71,9 @@ class DenoiseWidget(Panel):
             "The noise model, a mask, the result's type and rarely needed settings.",
             *(self.run_options, self.method.advanced, Form(self.axes.letters)),
         )
-        self.extend([Form(self.layer), Form(self.others), self.axes, self.method, Form(self.noise)])
-        self.extend([self.noise_warning, Row(self.preview.switch, self.flip_button)])
-        self.extend([self.preview.status, self.run_button, self.runner])
+        self.extend([Form(self.layer), Form(self.others), self.axes, self.method, self.noise])
+        self.extend([Row(self.preview.switch, self.flip_button), self.run_button, self.runner])
+        self.append(self.preview.status)
         self.extend([self.more, self.checks, self.recipes])
         self._connect()
 
@@ -102,6 +100,8 @@ class DenoiseWidget(Panel):
             signal.connect(self._on_subject_changed)
         self.method.changed.connect(self._on_settings_changed)
         options.changed.connect(self._on_settings_changed)
+        options.hot_pixels.changed.connect(self.noise.set_repairs_hot_pixels)
+        self.layer.changed.connect(lambda: self.runner.message.say(""))
         self.preview.planned.connect(self._show_choices)
         self.flip_button.clicked.connect(self.flip.toggle)
         self.flip.changed.connect(self._label_flip_button)
@@ -129,40 +129,17 @@ class DenoiseWidget(Panel):
         self.run_options.follow(layer, "" if layer is None else self.axes.current().letters)
         self._subject = None
         self._on_settings_changed()
-        self._survey.cancel()
-        self.noise.say("–" if layer is None else "Measuring…")
-        self.noise_warning.say("")
-        if layer is not None:
-            try:
-                subject = self._subject = self._subject_for(layer)
-            except ValueError as error:
-                self._show_no_noise(error)
-            else:
-                self._survey.start(
-                    lambda _: (subject.models(), subject.warnings()),
-                    lambda found: self._show_noise(*found),
-                    self._show_no_noise,
-                )
+        try:
+            self._subject = None if layer is None else self._subject_for(layer)
+        except ValueError as error:
+            self.noise.fail(error)
+        else:
+            self.noise.measure(self._subject, self.run_options.noise.value)
 
     def _on_settings_changed(self) -> None:
         self._request = None
         self.method.form.show_resolved(None)
         self.preview.schedule()
-
-    def _show_noise(self, models: tuple[NoiseModel, ...], warnings: list[str]) -> None:
-        lines = [
-            f"{number}: " * (len(models) > 1) + model.describe()
-            for number, model in enumerate(models, 1)
-        ]
-        shown = lines[:_MOST_NOISE_LINES] + ["…"] * (len(lines) > _MOST_NOISE_LINES)
-        origin = self.run_options.noise.value
-        self.noise.say("\n".join(shown) + f" ({origin})" * (origin in (GIVEN, LOADED)))
-        more = " The Noise model widget has more." * (len(warnings) > 1)
-        self.noise_warning.say("".join(warnings[:1]) + more, "warning")
-
-    def _show_no_noise(self, error: Exception) -> None:
-        self.noise.say("Not measured")
-        self.noise_warning.say(sentence(error), "warning")
 
     def _show_choices(self, recipe: Recipe) -> None:
         self.method.form.show_resolved(recipe.method)
@@ -227,21 +204,30 @@ class DenoiseWidget(Panel):
             [*layers, *(layer for layer in used if layer is not None)],
         )
 
-    def _add_results(self, sources: list[Image], outcomes: list[Outcome], seconds: float) -> None:
+    def _add_results(
+        self, sources: list[Image], outcomes: list[Outcome], seconds: float
+    ) -> Iterator[None]:
+        """Yields between layers, since napari takes a tenth of a second to add each."""
         self.preview.switch.value = False
-        pairs = []
+        pairs: list[tuple[Image, Image]] = []
         for source, made in zip(sources, outcomes, strict=True):
+            if pairs:
+                yield
             if made.guide is not None:
                 guide = part_layer(source, made.guide, made.region, "guide", visible=False)
                 self.viewer.add_layer(guide)
+                yield
             result = result_layer(source, made.data, made.planned, made.region, made.entries)
-            pairs.append((source, self.viewer.add_layer(result)))
+            add_result(self.viewer, source, result)
+            pairs.append((source, result))
         self.checks.result.value = self.recipes.origin.value = pairs[0][1]
         self._show_choices(outcomes[0].planned.recipe)
         if not all(isinstance(made.data, np.ndarray) for made in outcomes):
             self.runner.message.say(
                 "The result is too large to hold, so its layer is computed slice by slice, and is "
                 "hidden until you show it. Use the preview to look, and Batch to write it to disk."
+                + " Its coarser levels are the source's."
+                * pairs[0][1].multiscale
             )
             return
         self.flip.compare(pairs)

@@ -14,6 +14,17 @@ KEY = "B"
 _COVERING = ("translucent", "translucent_no_depth", "opaque")
 
 
+def add_result(viewer: ViewerModel, source: Image, result: Image) -> None:
+    """Add a result at the top, but under other channels if it would cover them."""
+    layers = viewer.layers
+    above = [
+        index
+        for index in range(layers.index(source) + 1, len(layers))
+        if isinstance(layers[index], Image) and layers[index].blending == "additive"
+    ]
+    layers.insert(above[0] if above and result.blending in _COVERING else len(layers), result)
+
+
 def rivals(viewer: ViewerModel, source: Image) -> list[Image]:
     """The results of `source`, any of which would cover it or add to it."""
     return [one for one in viewer.layers if one in origins and origins[one].source() is source]

@@ -52,7 +52,8 @@ def carry_out(order: Order, progress: Progress) -> Outcome:
     if order.seen is not None and isinstance(data, np.ndarray):
         judged = middle(order.seen, _JUDGED_WIDTH)
         verdict = residual(planned, judged, data[within(judged, region)], checkpoint)[1]
-    entries = {"recipe": planned.recipe.to_dict(), "axes": planned.recipe.axes, **order.context}
+    entries: dict[str, Any] = {"recipe": planned.recipe.to_dict(), "axes": planned.recipe.axes}
+    entries |= order.context
     if data.shape != tuple(planned.data.shape):
         entries["region"] = [[span.start, span.stop] for span in region]
     return Outcome(planned, region, data, guide, verdict, entries)

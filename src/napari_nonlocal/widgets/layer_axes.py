@@ -81,9 +81,18 @@ def axes_of(layer: Image, like: Image | None = None) -> LayerAxes:
         for letter, length in zip(letters, shape, strict=True)
     )
     if spacing:
-        sizes = " × ".join(f"{step:.3g}" for step in spacing.values())
-        summary += f"\n{'Voxel' if len(spacing) == 3 else 'Pixel'} {sizes} {unit}".rstrip()
+        summary += f"\n{_voxel_in_words(list(spacing.values()), unit)}"
     return LayerAxes(letters, spacing, summary, warning, hint)
+
+
+def _voxel_in_words(steps: list[float], unit: str) -> str:
+    if unit == "µm":
+        factor, unit = (
+            (1e3, "nm") if min(steps) < 0.1 else (1e-3, "mm") if max(steps) >= 1e3 else (1, unit)
+        )
+        steps = [step * factor for step in steps]
+    sizes = " × ".join(f"{float(f'{step:.3g}'):g}" for step in steps)
+    return f"{sizes} {unit}" if unit else f"Scale {sizes}"
 
 
 def _guessed(layer: Image, shape: tuple[int, ...]) -> tuple[str, str, str]:
@@ -181,12 +190,12 @@ def _completed(roles: Sequence[str]) -> str:
 def _spacing(layer: Image, letters: str) -> tuple[dict[str, float] | None, str]:
     """The length of a step along each spatial axis, in the last one's unit, and that unit."""
     spatial = [axis for axis in range(layer.ndim) if letters[axis] in SPATIAL]
-    unit = layer.units[spatial[-1]]
+    unit = layer.units[max(spatial, default=-1)]
     lengths = np.linalg.norm(data_to_world(layer, [unit] * layer.ndim)[:-1, :-1], axis=0)
     spacing = {letters[axis]: float(f"{lengths[axis]:.9g}") for axis in spatial}
     if unit.is_compatible_with("m"):
         return spacing, f"{unit:~P}"
-    if set(spacing.values()) != {1.0}:
+    if set(spacing.values()) - {1.0}:
         return spacing, ""
     for known, name in ((_chosen_spacing.get(layer, {}), ""), (_header(layer)[1], "µm")):
         if spacing.keys() <= known.keys():

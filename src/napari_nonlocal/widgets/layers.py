@@ -21,7 +21,8 @@ _APPEARANCE = (
 
 def finest(layer: Layer) -> Any:
     """The layer's array at full resolution, unread. (`np.asarray` takes a pyramid's coarsest.)"""
-    return layer.data[0] if layer.multiscale else layer.data
+    data = layer.data[0] if layer.multiscale else layer.data
+    return data.data if hasattr(data, "coords") else data  # xarray
 
 
 def record(layer: Layer) -> dict[str, Any]:

@@ -1,41 +1,45 @@
-"""A plot of before and after along a line that the user can move."""
+"""A plot of before and after along a line that the user drags over the image."""
 
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 from magicgui.widgets import CheckBox
-from napari.layers import Image, Shapes
+from napari.layers import Image, Vectors
 
 from napari_nonlocal.widgets.controls import Column, LayerChoice, Note
-from napari_nonlocal.widgets.layers import KEY, data_to_world, finest
+from napari_nonlocal.widgets.layers import KEY, finest, geometry
 from napari_nonlocal.widgets.panel import Background, Panel
 from napari_nonlocal.widgets.plot import Plot
 from napari_nonlocal.widgets.quality import profile
 from napari_nonlocal.widgets.results import origins
 from napari_nonlocal.widgets.tasks import sentence
-from napari_nonlocal.widgets.view import displayed_axes, to_data, visible_region
+from napari_nonlocal.widgets.view import displayed_axes, required_slice, to_data, visible_region
 
 _MOST_POINTS = 4096
+_HINT = "Drag over the image for another line. To pan, select another layer."
 
 
 class LineProfile(Column):
-    """While `switch` is on, a helper layer holds a line, which shows on every slice."""
+    """While `switch` is on, a helper layer shows the line on whichever slice is in view.
+
+    It is a Vectors layer: napari's first Shapes layer can freeze the GUI for seconds to compile.
+    """
 
     def __init__(self, panel: Panel, result_choice: LayerChoice) -> None:
-        self.switch = CheckBox(
-            text="Line profile",
-            tooltip="Plot before and after along a line. Drag the line or its ends on the image.",
-        )
+        self.switch = CheckBox(text="Line profile", tooltip="Plot before and after along a line.")
         self.plot = Plot(panel, height=170, tooltip="The values along the line.")
         self.status = Note(panel)
         super().__init__(self.switch, self.status, self.plot)
-        self.line: Shapes | None = None
+        self.line: Vectors | None = None
+        self._ends = np.zeros((2, 0))  # In the source's indices.
         self._panel, self._viewer, self._result_choice = panel, panel.viewer, result_choice
         self._background = Background(panel)
         self.switch.changed.connect(self._on_switch)
         result_choice.changed.connect(self._update)
-        panel.listen(self._viewer.dims.events.point, self._update)
+        for event in ("point", "order", "ndisplay"):
+            panel.listen(self._viewer.dims.events[event], self._update)
         panel.listen(self._viewer.layers.events.removed, self._on_layer_removed)
         panel.on_close(self._on_close)
 
@@ -46,6 +50,8 @@ class LineProfile(Column):
             raise ValueError("A profile needs a result and its source; press Denoise first.")
         if self._viewer.dims.ndisplay == 3:
             raise ValueError("A profile lies in a slice: switch the viewer to 2D.")
+        if self.line is not None and self.line.ndim != source.ndim:
+            raise ValueError("The line belongs to another image; untick and tick Line profile.")
         return source, result
 
     def _on_switch(self, is_on: bool) -> None:
@@ -63,52 +69,58 @@ class LineProfile(Column):
                 self._fail(error)
 
     def _add_line(self, source: Image) -> None:
-        """A line across the middle of the view, in world coordinates."""
-        viewer = self._viewer
-        if (region := visible_region(viewer, source)) is None:
+        """Start with a line across the middle of the view."""
+        if (region := visible_region(self._viewer, source)) is None:
             raise ValueError(f"“{source.name}” is out of view; bring it back to draw a line on it.")
-        ends = np.array([[(s.start + s.stop) // 2 for s in region[: source.ndim]] + [1]] * 2)
-        across = displayed_axes(viewer, source)[-1]
+        self._ends = np.array([[(s.start + s.stop) // 2 for s in region[: source.ndim]]] * 2, float)
+        across = displayed_axes(self._viewer, source)[-1]
         reach = (region[across].stop - region[across].start) // 4
-        ends[:, across] += (-reach, reach)
-        matrix = data_to_world(source, viewer.dims.units)
-        shown = sorted(displayed_axes(viewer, source))
-        # Shapes are drawn on the viewer's last axes, so a line on others needs them all.
-        kept = list(range(shown[0], source.ndim))
-        steps = np.linalg.norm(matrix[:-1, :-1], axis=0)[kept]
-        self.line = Shapes(
-            [(ends @ matrix.T)[:, kept] / steps],
-            shape_type="line",
+        self._ends[:, across] += (-reach, reach)
+        line = Vectors(
+            self._vector(),
             name="line profile",
-            scale=steps,
-            units=(viewer.dims.units or source.units)[-len(kept) :],
-            axis_labels=source.axis_labels[-len(kept) :],
+            vector_style="line",
             edge_color="orange",
-            edge_width=max(reach / 100, 0.5),
+            edge_width=max(reach / 80, 0.5),
+            opacity=1,
+            blending="translucent_no_depth",
             metadata={KEY: {"helper": True}},
+            **geometry(source),
         )
-        viewer.add_layer(self.line)
-        self.line.mode = "direct"
-        self.line.events.data.connect(self._update)
+        line.mouse_pan = False
+        line.mouse_drag_callbacks.append(self._drag)
+        self.line = self._viewer.add_layer(line)
         self._update()
 
+    def _vector(self) -> np.ndarray:
+        return np.array([[self._ends[0], self._ends[1] - self._ends[0]]])
+
+    def _drag(self, line: Vectors, event: Any) -> Iterator[None]:
+        start = event.position
+        yield
+        while event.type == "mouse_move":
+            self._ends = np.round(to_data(self._viewer, line, np.array([start, event.position])))
+            self._update()
+            yield
+
     def _update(self, *_: Any) -> None:
-        if self.line is None or not self.line.data:
+        if self.line is None:
             return
         try:
-            layers = self._layers()
+            source, result = self._layers()
+            plane = required_slice(self._viewer, source)
         except ValueError as error:
             self._fail(error)
             return
-        viewer, vertices = self._viewer, self.line.data[-1][[0, -1]]
-        drawn = np.c_[vertices, np.ones(2)] @ data_to_world(self.line, viewer.dims.units)[:-1].T
-        world = np.tile(np.array(viewer.dims.point, float), (2, 1))
-        for axis in displayed_axes(viewer, self.line):
-            world[:, axis - self.line.ndim] = drawn[:, axis]
-        lines = [(finest(layer), to_data(viewer, layer, world)) for layer in layers]
-        length = float(np.linalg.norm(np.diff(lines[0][1], axis=0)))
+        for axis in set(range(source.ndim)) - set(displayed_axes(self._viewer, source)):
+            self._ends[:, axis] = plane[axis].start
+        if not np.array_equal(self.line.data, self._vector()):
+            self.line.data = self._vector()
+        corner = [span.start for span in origins[result].region[: source.ndim]]
+        lines = [(finest(source), self._ends.copy()), (finest(result), self._ends - corner)]
+        length = float(np.linalg.norm(np.diff(self._ends, axis=0)))
         count = min(round(length) + 1, _MOST_POINTS)
-        self.status.say("")
+        self.status.say(_HINT)
         self._background.start(
             lambda _: [profile(data, ends, count) for data, ends in lines],
             lambda values: self.plot.draw(partial(_draw, np.linspace(0, length, count), *values)),

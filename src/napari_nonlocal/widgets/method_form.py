@@ -36,7 +36,7 @@ class MethodForm(Column):
         self.phases = LayerChoice(
             panel,
             Labels,
-            nothing="Automatic segmentation",
+            nothing="Automatic",
             label="Phases from",
             tooltip="Only pixels with the same label are averaged. Any Labels layer will do.",
         )

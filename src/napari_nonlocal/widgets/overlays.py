@@ -29,11 +29,8 @@ def on_grid(layer: Layer | None, image: Image) -> Deferred:
     to_layer = np.linalg.inv(_between(layer, image, layer.ndim))
     shape = target[-layer.ndim :]
     is_aligned = np.allclose(to_layer, np.eye(len(to_layer)), atol=1e-4)
-    if not is_aligned and data.shape[: layer.ndim] == shape and _is_unplaced(layer):
-        raise ValueError(
-            f"“{layer.name}” has the shape of “{image.name}” but not its scale and position; "
-            "give both layers the same."
-        )
+    # Many plugins give their Labels layers no scale; equal shapes leave no doubt what is meant.
+    is_aligned |= data.shape[: layer.ndim] == shape and _is_unplaced(layer)
     tail = (None,) * (image.rgb and not getattr(layer, "rgb", False))
     names = layer.name, image.name
 
@@ -120,7 +117,8 @@ def _filled(outlines: list[np.ndarray], shape: tuple[int, ...], padding: Any) ->
         spanned = np.sort(np.argsort(np.ptp(outline, axis=0), kind="stable")[-2:])
         index: list[Any] = [round(at) for at in outline.mean(axis=0)]
         if all(axis in spanned or 0 <= at < shape[axis] for axis, at in enumerate(index)):
-            inside = polygon(*outline[:, spanned].T, tuple(shape[axis] for axis in spanned))
+            rows, columns = outline[:, spanned].T
+            inside = polygon(rows, columns, tuple(shape[axis] for axis in spanned))
             index[spanned[0]], index[spanned[1]] = inside
             mask[tuple(index)] = True
     return mask[padding]

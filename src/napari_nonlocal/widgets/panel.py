@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from magicgui.widgets import Container
+from magicgui.widgets import Container, Widget
 from napari.components import ViewerModel
 from qtpy.QtCore import QEvent, QObject, QSize, Qt, QTimer
 from qtpy.QtWidgets import QFrame, QScrollArea
@@ -50,9 +50,9 @@ class Panel(Container):
         if self.is_open:  # napari never disconnects this.
             super().reset_choices()
 
-    def show(self, run: bool = False) -> None:
+    def show(self, run: bool = False) -> Widget:
         self._scroller.show()
-        super().show(run)
+        return super().show(run)
 
     def close(self) -> None:
         self._set_open(False)
@@ -79,7 +79,7 @@ class _Scroller(QScrollArea):
     def __init__(self, panel: Panel) -> None:
         super().__init__()
         self._magic_widget = panel
-        column = panel.native
+        column = self._column = panel.native
         column.layout().setAlignment(Qt.AlignmentFlag.AlignTop)
         self.setWidget(column)
         self.setWidgetResizable(True)
@@ -87,7 +87,7 @@ class _Scroller(QScrollArea):
         self.setMinimumWidth(_WIDTH - 30)
 
     def sizeHint(self) -> QSize:
-        return QSize(_WIDTH, self.widget().sizeHint().height())
+        return QSize(_WIDTH, self._column.sizeHint().height())
 
     def event(self, event: Any) -> bool:
         # napari removes a dock widget by taking its parent away, with no close event.

@@ -68,7 +68,8 @@ class Plot(Label):
 
 class _Resizes(QObject):
     def __init__(self, widget: QObject, callback: Callable[[], None]) -> None:
-        super().__init__(widget)
+        super().__init__()
+        self.setParent(widget)
         self._callback = callback
         widget.installEventFilter(self)
 

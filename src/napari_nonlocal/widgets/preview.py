@@ -191,7 +191,10 @@ class Preview:
 
 
 def _first_picture(request: Request, region: Region, progress: Progress) -> Any:
-    part, draft = middle(region, _FIRST_WIDTH), request.draft()
+    letters = request.subject.axes.letters
+    # A draft is made plane by plane, which would streak a view along the depth.
+    is_side_view = "Z" in letters and (span := region[letters.index("Z")]).stop - span.start > 1
+    part, draft = middle(region, _FIRST_WIDTH), None if is_side_view else request.draft()
     if draft is None and part == region:
         return _exact_picture(request, region, progress)
     return (draft or request).planned(progress).compute(part, progress), part, None

@@ -75,7 +75,8 @@ def as_prose(recipe: Recipe, context: Context) -> str:
         and getattr(method, name) is not None
         and (getattr(method, name) != default or not description.advanced or description.choices)
     )
-    cited = list(dict.fromkeys(c for part in (method, *recipe.noise) for c in part.citations))
+    for_noise = (work for model in recipe.noise for work in model.citations)
+    cited = list(dict.fromkeys((*method.citations, *for_noise)))
     text = (
         f"Images were denoised with napari-nonlocal {context.get('version', __version__)}, "
         f"using {_IN_PROSE.get(method.name, type(method).__name__)} ({settings})"

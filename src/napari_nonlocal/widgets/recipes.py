@@ -8,7 +8,6 @@ from typing import Any
 from magicgui.widgets import PushButton
 from qtpy.QtWidgets import QApplication, QFileDialog
 
-from napari_nonlocal.io import read_recipe, write_recipe
 from napari_nonlocal.pipeline.recipe import Recipe
 from napari_nonlocal.widgets.controls import Fold, Form, LayerChoice, Note, Row
 from napari_nonlocal.widgets.layers import record
@@ -63,7 +62,7 @@ class Recipes(Fold):
     def save(self, path: Path) -> None:
         """Write the chosen recipe."""
         self._with_recipe(
-            lambda recipe, _: write_recipe(recipe, path),
+            lambda recipe, _: _files().write_recipe(recipe, path),
             lambda _: self.message.say(f"Saved as {path.name}."),
         )
 
@@ -75,7 +74,7 @@ class Recipes(Fold):
             remark = self._take(recipe)
             self.message.say(f"Loaded {path.name}. {remark}", "warning" if remark else "plain")
 
-        self._background.start(lambda _: read_recipe(path), done, self._fail)
+        self._background.start(lambda _: _files().read_recipe(path), done, self._fail)
 
     def _ask_to_save(self) -> None:
         name, _ = QFileDialog.getSaveFileName(
@@ -92,7 +91,8 @@ class Recipes(Fold):
 
     def _copy(self, write: Callable[[Recipe, Context], str], *_: Any) -> None:
         def done(text: str) -> None:
-            QApplication.clipboard().setText(text)
+            clipboard: Any = QApplication.clipboard()
+            clipboard.setText(text)
             self.message.say("Copied to the clipboard.")
 
         self._with_recipe(write, done)
@@ -118,3 +118,10 @@ class Recipes(Fold):
 
     def _fail(self, error: Exception) -> None:
         self.message.say(sentence(error), "error")
+
+
+def _files() -> Any:
+    """The file readers are imported off the GUI thread, and only when they are needed."""
+    from napari_nonlocal import io
+
+    return io

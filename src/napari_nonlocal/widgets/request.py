@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import psutil
 
+from napari_nonlocal._settings import settings_of
 from napari_nonlocal.methods import Method
 from napari_nonlocal.methods.auto import Auto
 from napari_nonlocal.noise import NoiseModel
+from napari_nonlocal.noise.findings import NoiseFindings
 from napari_nonlocal.pipeline.api import plan
 from napari_nonlocal.pipeline.axes import is_lazy
 from napari_nonlocal.pipeline.recipe import Recipe
@@ -52,21 +54,18 @@ class Subject:
     def mask(self) -> Any:
         return self._mask.get(self.read_mask)
 
-    def models(self) -> tuple[NoiseModel, ...]:
-        """The noise of each channel: as it was given, or measured once."""
-        if isinstance(self.noise, str):
-            return tuple(found.model for found in self._surveyed(self.noise))
-        return self.noise
-
-    def warnings(self) -> list[str]:
-        """What the measurement found that the user should know."""
-        findings = self._surveyed(self.noise) if isinstance(self.noise, str) else ()
-        return list(dict.fromkeys(text for found in findings for text in found.warnings))
-
-    def _surveyed(self, name: str) -> Any:
+    def findings(self) -> tuple[NoiseFindings, ...]:
+        """The noise of each channel, measured once; nothing if the models were given."""
+        if not isinstance(name := self.noise, str):
+            return ()
         return self._findings.get(
             lambda: survey_noise(self.data, name, axes=self.axes.letters, mask=self.mask())
         )
+
+    def models(self) -> tuple[NoiseModel, ...]:
+        if isinstance(self.noise, str):
+            return tuple(found.model for found in self.findings())
+        return self.noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,14 +83,17 @@ class Request:
         return self._planned.get(lambda: self._plan(progress))
 
     def draft(self) -> "Request | None":
-        """A quicker request that looks much the same, where there is one."""
+        """A request that looks much the same for less work, where there is one."""
         axes, method = self.subject.axes, self.method
-        if not isinstance(method, Auto):
+        if isinstance(method, tuple) or _has_sizes_by_axis(method):
             return None
         letters = axes.letters
         if set("ZYX") <= set(letters):
             letters = with_role(letters, letters.index("Z"), UNNAMED)
-        quick = replace(method, effort="fast"), self.options | {"time_radius": 0}
+        quick = (
+            replace(method, effort="fast") if isinstance(method, Auto) else method,
+            self.options | {"time_radius": 0},
+        )
         if (letters, *quick) == (axes.letters, method, self.options):
             return None
         models = self.subject.models()
@@ -161,6 +163,11 @@ class Planned:
             stop = min(start + step, lengths[axis])
             slab = (*region[:axis], slice(first + start, first + stop), *region[axis + 1 :])
             yield slab, (*[slice(None)] * axis, slice(start, stop))
+
+
+def _has_sizes_by_axis(method: Method) -> bool:
+    sizes = (name for name, _, description in settings_of(method) if description.kind == "size")
+    return any(isinstance(getattr(method, name), tuple) for name in sizes)
 
 
 def as_dask(data: Any) -> Any:

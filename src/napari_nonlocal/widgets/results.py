@@ -1,5 +1,6 @@
 """Result layers, and what each was made from. Nothing here needs Qt."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 from weakref import ReferenceType, WeakKeyDictionary, finalize, ref
@@ -8,7 +9,7 @@ import numpy as np
 from napari.layers import Image
 
 from napari_nonlocal.widgets.layers import derived_image
-from napari_nonlocal.widgets.request import Planned
+from napari_nonlocal.widgets.request import Planned, as_dask
 from napari_nonlocal.widgets.view import Region, translation
 
 _WIDEST_WITHOUT_PYRAMID = 4096
@@ -32,7 +33,7 @@ def part_layer(source: Image, data: Any, region: Region, suffix: str, **options:
         options["translate"] = translation(source, region)
     # napari computes the slices of a lazy layer on the GUI thread, so that one starts hidden.
     options.setdefault("visible", isinstance(data, np.ndarray))
-    return derived_image(source, _pyramid(source, data), suffix, **options)
+    return derived_image(source, _pyramid(source, data, region), suffix, **options)
 
 
 def result_layer(
@@ -50,13 +51,22 @@ def _forget(result: ReferenceType[Image]) -> None:
         origins.pop(layer, None)
 
 
-def _pyramid(source: Image, data: Any) -> Any:
-    """Give a wide result the source's levels, as views, so that napari can draw it."""
+def _pyramid(source: Image, data: Any, region: Region) -> Any:
+    """Give a wide result the levels of its source, so that napari can draw it.
+
+    They are views of an array in memory. For a lazy one they are the source's own, since a
+    zoomed-out view would otherwise denoise the whole image before it showed.
+    """
     if not source.multiscale or max(data.shape) <= _WIDEST_WITHOUT_PYRAMID:
         return data
     levels = [data]
-    for factors in source.downsample_factors[1:]:
-        level = data[tuple(slice(None, None, max(round(factor), 1)) for factor in factors)]
-        if level.size < levels[-1].size:
+    for coarse, factors in list(zip(source.data, source.downsample_factors, strict=True))[1:]:
+        if isinstance(data, np.ndarray):
+            level = data[tuple(slice(None, None, max(round(factor), 1)) for factor in factors)]
+        else:
+            spans = zip(region, factors, strict=False)
+            box = tuple(slice(int(s.start / f), math.ceil(s.stop / f)) for s, f in spans)
+            level = as_dask(coarse)[box].astype(data.dtype)
+        if 0 < level.size < levels[-1].size:
             levels.append(level)
     return levels if len(levels) > 1 else data

@@ -1,7 +1,7 @@
 """Buttons that start long work, with its progress, the time left, Cancel and the outcome."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ from napari_nonlocal.widgets.controls import Column, Note, Row, accent
 from napari_nonlocal.widgets.panel import Background, Panel
 from napari_nonlocal.widgets.tasks import Task, Work, duration, sentence
 
+_END = object()
 _STEPS = 1000
 _PATIENCE_SECONDS = 1.5
 
@@ -22,11 +23,12 @@ class Run:
     """One press of a button.
 
     `work(progress)` runs off the GUI thread and must not touch layers. `done(result)` runs on it,
-    and may return a line to show. Deleting any of `layers` cancels the run.
+    and may return a line to show, or be a generator that yields to let the GUI catch up.
+    Deleting any of `layers` cancels the run.
     """
 
     work: Work
-    done: Callable[[Any], str | None]
+    done: Callable[[Any], str | Iterator[None] | None]
     layers: Sequence[Layer] = ()
 
 
@@ -76,7 +78,9 @@ class Runner(Column):
         self._layers, self._started, self._is_revealed = run.layers, time.monotonic(), False
         self.message.say("")
         self._set_running(True)
-        self._background.start(run.work, lambda result: self._finish(run, result), self.fail)
+        self._background.start(
+            run.work, lambda result: self._finish(lambda: run.done(result)), self.fail
+        )
 
     def cancel(self, reason: str = "Cancelled.") -> None:
         """Stop the run, if there is one."""
@@ -91,13 +95,21 @@ class Runner(Column):
         self.message.say(sentence(error), "error")
         show_error(self.message.value)
 
-    def _finish(self, run: Run, result: Any) -> None:
-        self._set_running(False)
+    def _finish(self, step: Callable[[], Any]) -> None:
         try:
-            if outcome := run.done(result):
-                self.message.say(outcome)
+            outcome = step()
+            if isinstance(outcome, Iterator) and next(outcome, _END) is not _END:
+                # An empty task is a turn of the event loop that Cancel and closing can stop.
+                self._background.start(
+                    lambda _: None, lambda _: self._finish(lambda: outcome), self.fail
+                )
+                return
         except Exception as error:
             self.fail(error)
+            return
+        self._set_running(self.busy)
+        if isinstance(outcome, str) and outcome:
+            self.message.say(outcome)
 
     def _set_running(self, running: bool) -> None:
         for button in self._buttons:

@@ -120,7 +120,7 @@ class Numbers(ValuedContainerWidget):
             stepper.native.setFixedWidth(24)
             stepper.clicked.connect(lambda *_, sign=sign: self.step(sign))
             steppers.append(stepper)
-        widgets = [self.text, *steppers]
+        widgets: list[Widget] = [steppers[0], self.text, steppers[1]]
         super().__init__(default, widgets=widgets, layout="horizontal", labels=False, **options)
         self.margins = (0, 0, 0, 0)
         self.native.layout().setSpacing(2)

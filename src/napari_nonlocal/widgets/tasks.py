@@ -6,6 +6,8 @@ from collections.abc import Callable
 from time import monotonic
 from typing import Any
 
+from napari_nonlocal.widgets.heap import short_collections
+
 Progress = Callable[[float, float], None]
 Work = Callable[[Progress], Any]
 
@@ -33,7 +35,8 @@ class Task(threading.Thread):
         work, self._work = self._work, None
         assert work is not None
         try:
-            self.result = work(self._progress)
+            with short_collections():
+                self.result = work(self._progress)
         except Cancelled:
             self.cancelled = True
         except Exception as error:

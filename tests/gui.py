@@ -1,0 +1,62 @@
+"""Drive the widgets as a user does, and stand in for large or slow data."""
+
+import threading
+import time
+
+import numpy as np
+from magicgui.widgets.bases import BaseContainerWidget
+
+# The first run of a method compiles it.
+PATIENCE = 180_000
+
+
+def controls(widget):
+    """Every magicgui widget inside `widget`, in reading order."""
+    for child in widget if isinstance(widget, BaseContainerWidget) else ():
+        yield child
+        yield from controls(child)
+
+
+def press(qtbot, widget, button=None):
+    """Click a button, by default Denoise, and wait for its run to end. Returns the message."""
+    (widget.run_button if button is None else button).native.click()
+    qtbot.waitUntil(lambda: not widget.runner.busy, timeout=PATIENCE)
+    return widget.runner.message.value
+
+
+def settle(qtbot, widget):
+    """Wait for the final picture of the preview, and return its layer."""
+    qtbot.waitUntil(lambda: widget.preview.is_settled, timeout=PATIENCE)
+    return widget.preview.layer
+
+
+def noise_line(qtbot, widget):
+    qtbot.waitUntil(lambda: widget.noise.line.value != "Measuring…", timeout=PATIENCE)
+    return widget.noise.line.value
+
+
+def working_threads():
+    return [thread for thread in threading.enumerate() if thread.name == "napari-nonlocal"]
+
+
+class Store:
+    """A chunked array of shot noise, of any size, that notes who reads how much of it."""
+
+    dtype = np.dtype("uint16")
+
+    def __init__(self, shape, chunks, delay=0.0):
+        self.shape, self.chunks, self.ndim, self.delay = shape, chunks, len(shape), delay
+        self.size = int(np.prod(shape))
+        self.read_by_workers = 0
+        self._tile = np.random.default_rng(0).poisson(30, 257 * 263).astype(self.dtype)
+
+    def __getitem__(self, index):
+        index = index if isinstance(index, tuple) else (index,)
+        index += (slice(None),) * (self.ndim - len(index))
+        along = [np.atleast_1d(np.arange(n)[i]) for n, i in zip(self.shape, index, strict=True)]
+        flat = sum(at * 1031**power for power, at in enumerate(np.ix_(*along)[::-1]))
+        values = self._tile[flat % self._tile.size]
+        if threading.current_thread() is not threading.main_thread():
+            self.read_by_workers += values.size
+            time.sleep(self.delay)
+        return values[tuple(slice(None) if isinstance(i, slice) else 0 for i in index)]
