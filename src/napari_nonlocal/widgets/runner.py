@@ -1,5 +1,6 @@
 """Buttons that start long work, with its progress, the time left, Cancel and the outcome."""
 
+import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -127,7 +128,7 @@ class Runner(Column):
             self._panel.native.ensureWidgetVisible(self._running.native, 0, 0)
         self.bar.value = min(int(task.fraction * _STEPS), _STEPS)
         if (left := task.seconds_left) is not None:
-            self.bar.native.setFormat(f"%p%, {duration(left)} left")
+            self.bar.native.setFormat(f"%p%, {duration(math.ceil(left) or 1)} left")
         elif task.fraction:
             self.bar.native.setFormat("%p%")
         elif waited > 2 * _PATIENCE_SECONDS:

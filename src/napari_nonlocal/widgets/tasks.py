@@ -11,6 +11,9 @@ from napari_nonlocal.widgets.heap import short_collections
 Progress = Callable[[float, float], None]
 Work = Callable[[Progress], Any]
 
+# Threads finish their tiles in bursts, so a shorter look gives a wild rate.
+_SHORTEST_SAMPLE_SECONDS = 0.4
+
 _log = logging.getLogger("napari_nonlocal")
 
 
@@ -44,7 +47,7 @@ class Task(threading.Thread):
 
     @property
     def seconds_left(self) -> float | None:
-        """None until two steps are done: the first one includes planning and compilation."""
+        """None until a while after the first step, which includes planning and compilation."""
         return None if self._end is None else max(self._end - monotonic(), 0.0)
 
     def _progress(self, done: float, total: float) -> None:
@@ -56,7 +59,7 @@ class Task(threading.Thread):
         self.fraction = fraction
         if self._first_step is None:
             self._first_step = now, fraction
-        else:
+        elif now - self._first_step[0] >= _SHORTEST_SAMPLE_SECONDS:
             then, earlier = self._first_step
             self._end = now + (now - then) * (1 - fraction) / (fraction - earlier)
 
@@ -80,5 +83,5 @@ def sentence(error: BaseException) -> str:
 def duration(seconds: float) -> str:
     """A time in the unit that suits it."""
     if seconds < 90:
-        return f"{seconds:.0f} s" if seconds >= 9.5 else f"{seconds:.1f} s"
+        return f"{max(round(seconds, 1), 0.1):.2g} s"
     return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
