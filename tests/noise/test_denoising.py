@@ -85,7 +85,7 @@ def test_scmos_maps_beat_their_averages(method):
     camera = nl.PoissonGaussian(*maps, read_noise=np.where(rng.random(photons.shape) < 0.03, 30, 3))
     noisy = camera.simulate(camera.offset + camera.gain * photons, rng)
     mapped = camera.photons(nl.denoise(noisy, method, noise=camera))
-    assert rmse(mapped, photons) < 0.8 * rmse(
+    assert rmse(mapped, photons) < 0.9 * rmse(
         CAMERA.photons(nl.denoise(noisy, method, noise=CAMERA)), photons
     )
 

@@ -35,7 +35,7 @@ def poisson_knee(read_variance: float, shift: float) -> float:
     """Where the root should go straight, for filtering.
 
     In the dark the root gives read noise a long lower tail. Non-local weights shun such values,
-    which raises the mean: by 8% at half a photon. A knee half a σ up leaves less than 1%.
+    which raises the mean by several percent. A knee half a σ up takes most of that away.
     """
     if not 0 < read_variance <= _LEVELS[-1]:
         return 0.0

@@ -68,7 +68,11 @@ class NoiseFindings:
             return np.zeros(0, bool)
         whole = self.fit.whole
         unclipped = np.isin(whole.levels, self.fit.curve.levels) | self.fit.counts_photons
-        return unclipped & (whole.errors <= max(_UNSURE, np.median(whole.errors[unclipped])))
+        sure = unclipped & (whole.errors <= max(_UNSURE, np.median(whole.errors[unclipped])))
+        line = self.fit.line
+        expected = np.maximum(line.variance + line.slope * (whole.levels - line.level), 0)
+        # The fit gives way to no stray point, so the plot should not either.
+        return sure & (whole.variances <= 4 * (expected + whole.variances[sure].min()))
 
     @property
     def sampled(self) -> int:

@@ -29,8 +29,8 @@ Survey = tuple[NoiseFindings, ...]
 _KINDS = [
     ("Automatic", "auto"),
     ("Gaussian", "gaussian"),
-    ("Gaussian, uneven", UNEVEN),
-    ("Poisson-Gaussian", "poisson-gaussian"),
+    ("Uneven Gaussian", UNEVEN),
+    ("Poisson-Gaussian (camera)", "poisson-gaussian"),
     ("Rician (MRI)", "rician"),
     ("Speckle (ultrasound)", "speckle"),
 ]
@@ -73,7 +73,7 @@ class NoiseWidget(Panel):
         self.axes = AxesControl(self, self.layer)
         self.kind = ComboBox(
             choices=_KINDS,
-            label="Model",
+            label="Noise model",
             tooltip="Automatic chooses between Gaussian and Poisson-Gaussian, the noise of cameras "
             "and photomultipliers.",
         )
