@@ -56,6 +56,28 @@ def test_a_blur_is_judged_to_remove_structure_and_a_copy_to_remove_little():
     assert judge(NOISY, NOISY * 1.0, CAMERA)[1].kind == "little"
 
 
+def test_lost_fine_texture_is_structure_but_hot_pixels_are_not():
+    noisy = np.random.default_rng(0).normal(0, 1, (128, 128))
+    noisy[::16, ::16] += 8
+    assert judge(noisy, np.zeros(noisy.shape), nl.Gaussian(1))[1].kind == "noise"
+    noisy[40:70, 40:70] += 1.2 * (-1) ** np.indices((30, 30)).sum(axis=0)
+    assert judge(noisy, np.zeros(noisy.shape), nl.Gaussian(1))[1].kind == "structure"
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_no_check_changes_the_source(qtbot, viewer, open_widget, dtype):
+    noisy = NOISY[:48, :48].astype(dtype)
+    noisy[0, 0] = np.nan
+    source, clean = viewer.add_image(noisy.copy()), viewer.add_image(CLEAN[:48, :48].astype(dtype))
+    widget = open_widget("Non-local means")
+    widget.layer.value, widget.checks.reference.value = source, clean
+    for button in (None, widget.checks.residual_button, widget.checks.score_button):
+        press(qtbot, widget, button)
+        assert widget.runner.message.tone != "error"
+    np.testing.assert_array_equal(source.data, noisy)
+    np.testing.assert_array_equal(clean.data, CLEAN[:48, :48])
+
+
 def test_each_channel_has_its_own_sigma_and_missing_pixels_do_not_count():
     models = nl.Gaussian(2), nl.Gaussian(20)
     noisy, clean = np.stack([m.simulate(CLEAN, 1) for m in models], -1), np.stack([CLEAN] * 2, -1)

@@ -23,10 +23,14 @@ SWEPT_H = (0.3, 0.45, 0.6, 0.75, 0.9, 1.1, 1.35, 1.7)
 
 _LOUDEST_RESIDUAL = 1.25
 _FAINTEST_RESIDUAL = 0.5
-# Pure noise puts 0.006% of its local means beyond 4 standard errors; shot noise a little more.
+# Pure noise puts about 0.05% of its windows beyond 4 standard errors, in mean or in energy.
 _STANDARD_ERRORS = 4
-_GREATEST_SHARE = 0.002
-_WINDOWS = (3, 9)
+_GREATEST_SHARE = 0.003
+_SMALL_WINDOW, _LARGE_WINDOW = 3, 9
+# In a small image, one chance outlier would be a large share.
+_FEWEST_PIXELS = 30
+# A lone outlier, such as a hot pixel, is not structure.
+_CLIPPED_AT = 3
 
 
 @dataclass(frozen=True)
@@ -47,10 +51,10 @@ class Verdict:
         if self.kind == "noise":
             return f"What was removed looks like noise ({spread}, no structure found)."
         if self.kind == "little":
-            return f"Little was removed ({spread}), and no structure: most of the noise is left."
-        where = f", patterned in {self.structured:.1%} of the image" * (self.structured >= 0.001)
+            return f"Little was removed ({spread}), and no structure was found in it."
+        where = f" in {self.structured:.1%} of the image" * (self.structured > _GREATEST_SHARE)
         return (
-            f"What was removed holds structure ({spread}{where}). Denoise more gently, "
+            f"What was removed holds structure{where} ({spread}). Denoise more gently, "
             "or check the axes and the noise model."
         )
 
@@ -81,10 +85,13 @@ def residual(
         variance = model.variance(np.where(valid, clean, 0))
         # Where the model expects next to no noise, one photon would look like structure.
         floor = max(0.1 * float(np.mean(variance[valid])), np.finfo(float).tiny)
-        np.subtract(noisy, clean, out=noisy, where=valid)
-        out[inner] = np.where(valid, noisy, 0) / np.sqrt(np.maximum(variance, floor))
+        removed = np.subtract(noisy, clean, out=np.zeros(valid.shape), where=valid)
+        out[inner] = removed / np.sqrt(np.maximum(variance, floor))
         sums[channel] = sums.get(channel, 0) + _tally(out[inner], valid, model)
-    verdicts = [Verdict(math.sqrt(s[1] / s[0]), float(s[2] / s[0])) for s in sums.values()]
+    verdicts = [
+        Verdict(math.sqrt(s[1] / s[0]), float(s[2] / s[0]) if s[2] >= _FEWEST_PIXELS else 0.0)
+        for s in sums.values()
+    ]
     worst = max(verdicts, key=lambda v: (v.kind == "structure", v.spread), default=Verdict(0, 0))
     return out, worst
 
@@ -118,20 +125,28 @@ def _cut(model: NoiseModel, layout: Layout, region: Region) -> NoiseModel:
 
 
 def _tally(plane: np.ndarray, valid: np.ndarray, model: NoiseModel) -> np.ndarray:
-    """The count, the sum of squares, and how many pixels lie in a window too far from zero."""
+    """The count, the sum of squares, and how many pixels lie in a window that is unlike noise.
+
+    A window's mean gives away lost spots and blurred edges; its energy, lost fine texture.
+    """
     from scipy.ndimage import uniform_filter
 
-    plane = np.atleast_2d(np.squeeze(plane))
-    odd = np.zeros(plane.shape, bool)
-    for width in _WINDOWS:
-        # Correlated noise averages out more slowly.
-        variance = math.prod(
-            (2 * sum(c * max(width - lag, 0) for lag, c in enumerate(along)) - width) / width**2
-            for along in model.autocorrelation()[1:]
-        )
-        means = uniform_filter(plane, width, mode="constant")
-        odd |= means**2 > _STANDARD_ERRORS**2 * max(variance, width**-2)
+    clipped = np.clip(np.atleast_2d(np.squeeze(plane)), -_CLIPPED_AT, _CLIPPED_AT)
+    energy = uniform_filter(clipped**2, _LARGE_WINDOW, mode="constant")
+    odd = energy > 1 + _STANDARD_ERRORS * math.sqrt(2) * _standard_error(model, _LARGE_WINDOW, 2)
+    for width in (_SMALL_WINDOW, _LARGE_WINDOW):
+        means = uniform_filter(clipped, width, mode="constant")
+        odd |= np.abs(means) > _STANDARD_ERRORS * _standard_error(model, width, 1)
     return np.array([valid.sum(), np.square(plane, dtype=np.float64).sum(), odd.sum()])
+
+
+def _standard_error(model: NoiseModel, width: int, power: int) -> float:
+    """Of a window's mean of unit noise, or of its square. Correlated noise averages out slowly."""
+    variance = math.prod(
+        (2 * sum(c**power * max(width - lag, 0) for lag, c in enumerate(along)) - width) / width**2
+        for along in model.autocorrelation()[1:]
+    )
+    return math.sqrt(max(variance, width**-2))
 
 
 @dataclass(frozen=True)
