@@ -4,6 +4,7 @@ Each run is the `denoise` command in a process of its own. It is compared with `
 of the same volume in memory. The temporary files take up to three times --gigabytes.
 """
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -14,9 +15,10 @@ import numpy as np
 import psutil
 import tifffile
 import zarr
-from common import arguments, fastest, table
+from common import arguments, table
 
 import napari_nonlocal as nl
+from napari_nonlocal.io import open_series, read_recipe
 
 SIDE = 1024
 CHUNKS = (32, 256, 256)
@@ -55,10 +57,10 @@ def write_zarr(path, block, planes):
 
 
 def run_command(source, output, sizes):
-    """The seconds and the peak resident bytes of the whole command, start-up included."""
+    """Both clocks' seconds and the peak resident bytes of the whole command, start-up included."""
     command = [sys.executable, "-m", "napari_nonlocal.cli", "denoise", source, "-o", output, "-q"]
     command += ["--method", "nlm", "--patch-size", sizes[0], "--search-size", sizes[1]]
-    start, peak = time.perf_counter(), 0
+    start, peak = clocks(), 0
     process = psutil.Popen(list(map(str, command)))
     while True:
         try:
@@ -68,7 +70,7 @@ def run_command(source, output, sizes):
             continue
         if status:
             raise subprocess.CalledProcessError(status, command)
-        return time.perf_counter() - start, peak
+        return *(clocks() - start), peak
 
 
 def high_water(process):
@@ -83,11 +85,23 @@ def high_water(process):
 
 def check_output(output, block, planes):
     """The last planes must be what the stored recipe gives in memory."""
-    from napari_nonlocal.io import open_series, read_recipe
-
     tail = block[np.arange(max(planes - 24, 0), planes) % len(block), :96, :96]
     expected = read_recipe(output).apply(tail)[-4:, :64, :64]
     np.testing.assert_allclose(open_series(output)[0].data[-4:, :64, :64], expected, atol=0.05)
+
+
+def clocks():
+    """Wall time, and the processor time of this process and its ended children."""
+    return np.array([time.perf_counter(), sum(os.times()[:4])])
+
+
+def in_memory_speed(block, method):
+    """Voxels a second, by both clocks."""
+    volume = np.concatenate([block] * 2)
+    nl.denoise(volume[:, :256, :256], method, axes="ZYX")
+    start = clocks()
+    nl.denoise(volume, method, axes="ZYX")
+    return volume.size / (clocks() - start)
 
 
 def main():
@@ -95,28 +109,25 @@ def main():
     sizes = given.patch_size, given.search_size
     method = nl.NLM(patch_size=sizes[0], search_size=sizes[1])
     block = slab()
-    tenth = max(round(given.gigabytes * 1e9 / block[0].nbytes / 10), 1)
-    in_memory = np.concatenate([block] * 2)
+    tenth = max(round(given.gigabytes * 1e9 / block[0].nbytes / 10), 2)
     rows, growth = [], []
     for name, ending, write in (("OME-Zarr", ".zarr", write_zarr), ("TIFF", ".tif", write_tiff)):
-        measured = []
-        (seconds,) = fastest(lambda: nl.denoise(in_memory, method, axes="ZYX"), repeats=2)
-        reference = in_memory.size / seconds
+        measured, before = [], in_memory_speed(block, method)
         for planes in (tenth, 10 * tenth):
             with tempfile.TemporaryDirectory(dir=given.folder) as folder:
                 source, output = Path(folder, f"in{ending}"), Path(folder, f"out{ending}")
                 write(source, block, planes)
-                seconds, peak = run_command(source, output, sizes)
+                measured.append(run_command(source, output, sizes))
                 check_output(output, block, planes)
-            speed = planes * SIDE**2 / seconds
-            measured.append((seconds, peak))
-            size = planes * block[0].nbytes / 1e9
-            rows.append([name, size, seconds, speed / 1e6, reference / 1e6, speed / reference])
-            rows[-1].append(peak / 1e9)
+        reference = np.maximum(before, in_memory_speed(block, method))
+        for planes, (*seconds, peak) in zip((tenth, 10 * tenth), measured, strict=True):
+            speed, size = planes * SIDE**2 / np.array(seconds), planes * block[0].nbytes / 1e9
+            rows.append([name, size, seconds[0], speed[0] / 1e6, *speed / reference, peak / 1e9])
         growth.append([name, *np.divide(measured[1], measured[0])])
     print(f"NLM in 3D, patch {sizes[0]}, search {sizes[1]}, uint16 in, float32 out")
-    table(["Format", "GB", "Seconds", "Mvoxel/s", "In memory", "Ratio", "Peak GB"], rows)
-    table(["Ten times the data", "Time", "Peak memory"], growth)
+    header = ["Format", "GB", "Seconds", "Mvoxel/s", "Of in-memory speed", "By CPU time", "Peak GB"]
+    table(header, rows)
+    table(["Ten times the data", "Time", "CPU time", "Peak memory"], growth)
 
 
 if __name__ == "__main__":

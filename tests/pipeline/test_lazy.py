@@ -21,7 +21,8 @@ def chunkings(draw, shape):
 
 
 @pytest.mark.parametrize(
-    ("shape", "axes", "chunks"), [((70, 420), "YX", (41, 100)), ((12, 20, 90), "ZYX", (1, 20, 31))]
+    ("shape", "axes", "chunks"),
+    [((40, 1500), "YX", (23, 250)), ((9, 12, 600), "ZYX", (1, 12, 100))],
 )
 @pytest.mark.parametrize("name", list(METHODS))
 def test_every_method_gives_the_result_it_gives_in_memory(name, shape, axes, chunks):
@@ -60,7 +61,7 @@ def test_a_zarr_array_with_labels():
 
 def test_planes_that_are_joined_are_cut_across(monkeypatch):
     monkeypatch.setattr(lazy, "_TASK_VOXELS", 5000)
-    image = counts(20, 50, 61)
+    image = counts(30, 50, 61)
     result = nl.denoise(da.from_array(image, (1, 50, 61)), QUICK, axes="ZYX")
     np.testing.assert_allclose(result, nl.denoise(image, QUICK, axes="ZYX"), atol=ROUNDING)
 

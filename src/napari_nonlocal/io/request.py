@@ -127,15 +127,17 @@ class Request:
         return dataclasses.replace(recipe, axes=series.axes, spacing=spacing, dtype=dtype.name)
 
     def _warnings(self, series: Series, survey: Sequence[NoiseFindings]) -> list[str]:
-        """The gravest of each channel; `napari-nonlocal noise` lists all."""
-        said = []
+        """Each warning once, with the channels that it concerns."""
+        concerned: dict[str, list[str]] = {}
         names = channel_names(series.layout, series.channel_names)
         for name, found in zip(names, survey, strict=True):
-            unmet = [
-                text for text in found.warnings if not (self.hot_pixels and "hot pixel" in text)
-            ]
-            said += [f"{name}: {text}" if len(survey) > 1 else text for text in unmet[:1]]
-        return said
+            for text in found.warnings:
+                if not (self.hot_pixels and "hot pixel" in text):
+                    concerned.setdefault(text, []).append(name)
+        return [
+            text if len(which) == len(survey) else f"{', '.join(which)}: {text}"
+            for text, which in concerned.items()
+        ]
 
 
 def _filtered(axes: str) -> str:
@@ -158,8 +160,9 @@ def _fitted(series: Series, axes: str) -> Series:
 
 
 def loaded_if_small(data: Any) -> Any:
-    """Reading a small image once is quicker than sampling it first."""
-    return np.asarray(data) if data.size * data.dtype.itemsize <= _SMALL_BYTES else data
+    """Read an image now if it is small, or if any part of it costs as much as the whole."""
+    is_small = data.size * data.dtype.itemsize <= _SMALL_BYTES
+    return np.asarray(data) if is_small or data.chunks == data.shape else data
 
 
 def read_companion(path: Path | None, name: str) -> Any:

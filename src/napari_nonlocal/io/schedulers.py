@@ -20,7 +20,7 @@ Compute = Callable[[Box, Progress], Callable[[], np.ndarray]]
 
 _POLL_SECONDS = 0.1
 _CONNECT_SECONDS = 10
-_CLUSTER_BOX_VOXELS = (2**18, 2**23)
+_CLUSTER_BOX_VOXELS = (2**20, 2**23)
 
 
 class Scheduler(Protocol):

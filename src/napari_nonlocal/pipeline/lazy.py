@@ -27,7 +27,8 @@ def lazy_result(job: Job, workers: int | None) -> da.Array:
     """
     source, halo = job.source, job.halo
     wanted = _chunks_of(source.image)
-    chunks = _task_chunks(wanted, halo)
+    # Most of the halo that holes call for is only read, not filtered, so it costs less.
+    chunks = _task_chunks(wanted, np.multiply(halo, 2 if source.may_have_holes else 4).tolist())
     arrays = {
         name: array
         for name, array in _arrays(source).items()
@@ -89,11 +90,9 @@ def _chunks_of(image: Any) -> Chunks:
     return tuple(tuple(size for size in sizes if size) for sizes in chunks)
 
 
-def _task_chunks(chunks: Chunks, halo: tuple[int, ...]) -> Chunks:
-    """Join chunks that are thin beside the halo, and cut them across if they then are too large."""
-    least = [
-        min(max(2 * margin, 1), sum(sizes)) for margin, sizes in zip(halo, chunks, strict=True)
-    ]
+def _task_chunks(chunks: Chunks, thinnest: list[int]) -> Chunks:
+    """Join chunks that would be mostly halo, and cut them across if they then are too large."""
+    least = [min(max(side, 1), sum(sizes)) for side, sizes in zip(thinnest, chunks, strict=True)]
     joined = [ensure_minimum_chunksize(*pair) for pair in zip(least, chunks, strict=True)]
     limit = max(_TASK_VOXELS, np.prod([max(sizes) for sizes in chunks], dtype=float))
     while np.prod([max(sizes) for sizes in joined], dtype=float) > limit:

@@ -212,7 +212,7 @@ class BatchWidget(Panel):
 
     def _show_selected(self) -> None:
         for outcome in (self.outcomes[at] for at in self.results.value[:1]):
-            text = " ".join(
+            text = "\n".join(
                 [f"Noise: {outcome.noise}."] * bool(outcome.noise) + [*outcome.messages]
             )
             for pattern, wording in _CONTROLS.items():
