@@ -33,6 +33,7 @@ class _VectorModel(models.PrimitiveModel):
 
 _VECTOR = _Vector()
 _POINTER = types.CPointer(types.float32)
+_intrinsic: Any = intrinsic  # Callers leave out the first argument, which mypy cannot know.
 
 
 def _operation(result: Any, *arguments: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -84,7 +85,7 @@ def _shuffle(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(a, b, ir.Constant(_INTEGERS, lanes))
 
 
-@intrinsic
+@_intrinsic
 def address(_: Any, array: Any) -> Any:
     """A pointer to the first item of a contiguous array."""
 
@@ -94,7 +95,7 @@ def address(_: Any, array: Any) -> Any:
     return types.CPointer(array.dtype)(array), generate
 
 
-@intrinsic
+@_intrinsic
 def advance(_: Any, pointer: Any, items: Any) -> Any:
     """`pointer + items`."""
 
@@ -104,7 +105,7 @@ def advance(_: Any, pointer: Any, items: Any) -> Any:
     return pointer(pointer, types.intp), generate
 
 
-@intrinsic
+@_intrinsic
 def registers(_: Any) -> Any:
     """Room for 64 vectors on the stack. Indexed by constants alone, they stay in registers."""
 

@@ -46,8 +46,8 @@ class Shrinkage:
         The weight of each of a coefficient's two neighbours in its local energy.
     autocorrelation
         Of the noise, from lag 0.
-    keeps_mean
-        Whether a block's mean is kept or dropped.
+    mean_scale
+        A block's mean is judged by its own energy, times this. With 0 it is always kept.
     """
 
     size: tuple[int, ...]
@@ -55,7 +55,7 @@ class Shrinkage:
     autocorrelation: tuple[tuple[float, ...], ...]
     threshold: float
     squarings: int
-    keeps_mean: bool
+    mean_scale: float
 
 
 def shrink_blocks(
@@ -76,7 +76,7 @@ def shrink_blocks(
         np.ascontiguousarray(variances * rule.threshold, np.float32),
         *_tables(rule),
         rule.squarings,
-        rule.keeps_mean,
+        np.float32(rule.mean_scale),
         aligned_zeros(2, frames * depth, rows, padded),
         aligned_zeros(2, padded, frames * depth * height),
         aligned_zeros(5, width, frames * depth * height),
@@ -141,7 +141,7 @@ def _shrink_blocks(
     filters: np.ndarray,
     strides: np.ndarray,
     squarings: int,
-    keeps_mean: bool,
+    mean_scale: float,
     planes: np.ndarray,
     columns: np.ndarray,
     block: np.ndarray,
@@ -178,7 +178,7 @@ def _shrink_blocks(
                          shape)  # fmt: skip
                 weight = _shrink(coefficients, size, address(noise), address(filters),
                                  address(strides), len(strides), thresholds[k, j, i], squarings,
-                                 keeps_mean)  # fmt: skip
+                                 mean_scale)  # fmt: skip
                 multiply_add(advance(shrunk, at), section, inverse_x, width, coefficients, section,
                              shape)  # fmt: skip
                 for x in range(0, width, LANES):
@@ -211,7 +211,7 @@ def _shrink(
     axes: int,
     threshold: float,
     squarings: int,
-    keeps_mean: bool,
+    mean_scale: float,
 ) -> float:
     """Shrink a block's spectrum in place, times the weight that is returned.
 
@@ -238,7 +238,8 @@ def _shrink(
         gain = ratio / (one + ratio)
         kept += gain * gain * load(noise, at)
         store(energy, at, gain)
-    energy[0] = keeps_mean
+    mean = block[0] * block[0] * noise[size] * mean_scale / threshold
+    energy[0] = 1 - 1 / (1 + mean * mean) if mean_scale else 1
     root = np.sqrt(np.float32(size) / (lane_sum(kept) + noise[0]))
     weight = root * np.sqrt(root)
     for at in range(0, size, LANES):

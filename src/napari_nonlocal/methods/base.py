@@ -93,7 +93,8 @@ class Block:
     labels
         The user's phases, as integers.
     checkpoint
-        Raises if the run was cancelled. Call it at least a few times a second.
+        Raises if the run was cancelled. Call it at least a few times a second, if you like with
+        the share of the block's work that was done since the last call.
     spread
         Like `map`, on the threads that this block has been given.
     """
@@ -110,7 +111,7 @@ class Block:
     sigma: np.ndarray | None = None
     compared: np.ndarray | None = None
     precision: np.ndarray | None = None
-    checkpoint: Callable[[], None] = lambda: None
+    checkpoint: Callable[..., None] = lambda share=0.0: None
     spread: Callable[..., Iterator[Any]] = map
 
     def grown_core(self, radii: tuple[int, ...]) -> tuple[tuple[slice, ...], tuple[slice, ...]]:

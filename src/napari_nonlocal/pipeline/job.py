@@ -66,7 +66,7 @@ class Job:
                 for at in itertools.product(*outer.values())
                 for core in cores
             )
-            tiles.run(tasks, planes * len(cores), at_once, progress)
+            tiles.run(tasks, planes * len(cores), at_once, progress, steps=100)
         return out
 
     def _write(

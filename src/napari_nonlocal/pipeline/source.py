@@ -134,7 +134,7 @@ class Reader:
         spatial = self.reach + margins + holes * 2 * (self.fill_depth + margins)
         return (self.geometry.time_radius, *spatial.tolist())
 
-    def read(self, at: Mapping[str, int], core: Box, checkpoint: Callable[[], None]) -> Tile:
+    def read(self, at: Mapping[str, int], core: Box, checkpoint: Callable[..., None]) -> Tile:
         """The tile with the (Z, Y, X) `core`, at position `at` along all other axes."""
         box, inner, pixels, valid = self._pixels(at, core, holes=False)
         original = pixels[inner][0]

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import functools
 import itertools
 import math
 import os
@@ -15,7 +16,7 @@ from napari_nonlocal.pipeline.axes import Box
 
 Progress = Callable[[int, int], object]
 Spread = Callable[..., Iterator[Any]]
-Checkpoint = Callable[[], None]
+Checkpoint = Callable[..., None]
 
 _HEARTBEAT_SECONDS = 0.1
 _GRACE_SECONDS = 0.5
@@ -94,38 +95,44 @@ def run(
     total: int,
     workers: int,
     progress: Progress | None,
+    steps: int = 1,
 ) -> None:
-    """Run `total` tasks on `workers` threads.
+    """Run `total` tasks on `workers` threads. Each counts as `steps` in the progress.
 
+    A task may pass to its checkpoint the share of its work that it has done since the last one.
     `progress` is called on this thread, at least every tenth of a second. If it or a task raises,
     the other tasks stop at their next checkpoint and the exception propagates.
     """
     if progress is None and min(workers, total) == 1:
         for task in tasks:
-            task(lambda: None)
+            task(lambda share=0.0: None)
         return
     stopped = threading.Event()
 
-    def checkpoint() -> None:
+    def checkpoint(shares: list[float], share: float = 0.0) -> None:
         if stopped.is_set():
             raise _StoppedError
+        if share:
+            shares.append(share)
 
     waiting = iter(tasks)
-    running: set[Future[None]] = set()
+    running: dict[Future[None], list[float]] = {}
     done = 0
     pool = ThreadPoolExecutor(workers, thread_name_prefix="napari-nonlocal")
     try:
         while True:
             if progress is not None:
-                progress(done, total)
+                begun = sum(int(min(sum(shares), 0.99) * steps) for shares in running.values())
+                progress(done * steps + begun, total * steps)
             for task in itertools.islice(waiting, 2 * workers - len(running)):
-                running.add(pool.submit(task, checkpoint))
+                shares: list[float] = []
+                running[pool.submit(task, functools.partial(checkpoint, shares))] = shares
             if not running:
                 break
-            finished, running = wait(running, _HEARTBEAT_SECONDS, FIRST_COMPLETED)
-            for future in finished:
+            for future in wait(running, _HEARTBEAT_SECONDS, FIRST_COMPLETED).done:
+                del running[future]
                 future.result()
-            done += len(finished)
+                done += 1
     finally:
         stopped.set()
         started = [future for future in running if not future.cancel()]

@@ -18,7 +18,8 @@ _CELL = 8
 _CELL_TAPS = np.array([1, 3, 4, 3, 1]) / 12
 _MARGIN = 1.05  # Keeps most chance dips of the energy from lowering the noise.
 _LOWEST = 0.02
-REACH = _CELL * (len(_CELL_TAPS) // 2 + 1) + 1
+_WHITE_ENOUGH = 4.5  # Second differences of white noise have 6 times its variance.
+REACH = _CELL * (len(_CELL_TAPS) // 2 + 1) + 2
 
 
 @dataclass(frozen=True)
@@ -30,18 +31,19 @@ class NoiseLevel:
     @classmethod
     def measure(cls, block: Block, factor: float) -> "NoiseLevel":
         """The variances of a block, times `factor`."""
-        values = block.values[block.frame : block.frame + 1]
-        detail = np.square(np.diff(np.diff(values, axis=2), axis=3))
-        energy = _cell_means(detail, block)
-        for lags in block.geometry.autocorrelation[1:]:
-            energy /= 2 - 2 * (*lags, 0)[1]
-        stated: float | np.ndarray = 1.0
-        if block.sigma is not None:
-            stated = _cell_means(block.sigma[block.frame : block.frame + 1] ** 2, block)
-        # Cells with no detail at all are padding or saturation, and say nothing of their neighbours.
-        counted = blur_planes(energy > 0, _CELL_TAPS)
-        share = blur_planes(energy / stated, _CELL_TAPS) / np.maximum(counted, 1e-6)
-        variance = np.clip(share * _MARGIN, _LOWEST, 1) * stated * factor
+        own = slice(block.frame, block.frame + 1)
+        stated = 1.0 if block.sigma is None else _cell_means(block.sigma[own] ** 2, block)
+        detail = np.square(np.diff(np.diff(block.values[own], 2, axis=2), 2, axis=3))
+        energy = _cell_means(detail, block) / stated
+        expected = [
+            np.dot((6, -8, 2), (*lags, 0, 0)[:3]) for lags in block.geometry.autocorrelation[1:]
+        ]
+        # Cells with no detail at all are padding or saturation, and say nothing of the others.
+        counted = np.maximum(blur_planes(energy > 0, _CELL_TAPS), 1e-6)
+        share = blur_planes(energy, _CELL_TAPS) / counted * (_MARGIN / np.prod(expected).clip(1))
+        # Of well-correlated noise, the finest detail holds too little to tell its level by.
+        lowest = _LOWEST if min(expected) > _WHITE_ENOUGH else 1
+        variance = np.clip(share, lowest, 1) * stated * factor
         return cls(Piece(variance, (block.origin[0], *(i // _CELL for i in block.origin[1:]))))
 
     def at(self, places: tuple[np.ndarray, ...], scale: Scale) -> np.ndarray:
@@ -60,5 +62,5 @@ def _cell_means(array: np.ndarray, block: Block) -> np.ndarray:
     for axis in (2, 3):
         start = block.origin[axis - 1]
         first = np.arange(-(start % _CELL), block.values.shape[axis], _CELL)
-        array = weighted_take(array, axis, first[:, None] + np.arange(_CELL), np.array(1 / _CELL))
+        array = weighted_take(array, axis, first[:, None] + np.arange(_CELL) - 1, np.array(1 / _CELL))
     return array

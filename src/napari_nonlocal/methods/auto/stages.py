@@ -14,7 +14,7 @@ from napari_nonlocal.methods.auto.pieces import Box, Grid, Piece, add_bands
 from napari_nonlocal.methods.auto.scales import Scale
 from napari_nonlocal.methods.base import Block
 
-T = dict(context=0.28, cz=0.28, ct=0.28, sure=3.6, merge=0.03, near=3e-4, chance=0.08, tau3=1)
+T = dict(context=0.28, cz=0.0, ct=0, sure=3.6, merge=0.025, near=1.5e-4, chance=0.12, mean=0.01)
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Blocks:
             ((1.0,), *setup.scale.autocorrelation),
             threshold=1 + T["sure"] * scatter if noisy else T["merge"],
             squarings=3 if noisy else 0,
-            keeps_mean=noisy,
+            mean_scale=0 if noisy else T["mean"],
         )
         overlap = math.prod(max(n / step, 1) for n, step in zip(grid.size, self.step, strict=True))
 

@@ -1,0 +1,81 @@
+"""Sets everything up on a fresh machine, in the folder .venv, with nothing but Python.
+
+python dev.py demo [--save FIGURE.png]   install the plugin and open napari on a sample
+python dev.py test [PYTEST OPTIONS]      run ruff, mypy, the import rules and the tests
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent
+PYTHON = ROOT / ".venv" / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+QT_PACKAGES = """
+    fonts-dejavu-core libdbus-1-3 libegl1 libfontconfig1 libgl1 libgl1-mesa-dri libglib2.0-0
+    libxcb-cursor0 libxcb-icccm4 libxcb-image0 libxcb-keysyms1 libxcb-randr0 libxcb-render-util0
+    libxcb-shape0 libxcb-xfixes0 libxcb-xinerama0 libxkbcommon-x11-0
+"""
+
+
+def run(*command: object) -> None:
+    status = subprocess.run([str(part) for part in command], check=False).returncode
+    if status:
+        sys.exit(status)
+
+
+def install_system_packages(*more: str) -> None:
+    """On Debian and its kin, install what Qt needs unless it is there."""
+    if not shutil.which("apt-get"):
+        return
+    wanted = [*QT_PACKAGES.split(), *more]
+    listing = ["dpkg-query", "--show", "--showformat", "${db:Status-Status} ${Package}\n"]
+    present = subprocess.run(listing, capture_output=True, text=True, check=True).stdout.split("\n")
+    # Newer releases renamed some libraries with the suffix t64.
+    missing = [n for n in wanted if not {f"installed {n}", f"installed {n}t64"} & set(present)]
+    if missing:
+        print("Installing system packages:", *missing, flush=True)
+        apt = [
+            *(["sudo"] if os.geteuid() else []),
+            "env",
+            "DEBIAN_FRONTEND=noninteractive",
+            "apt-get",
+        ]
+        run(*apt, "update")
+        run(*apt, "install", "--yes", "--no-install-recommends", *missing)
+
+
+def install(*requirements: object) -> None:
+    if not PYTHON.exists():
+        venv.create(ROOT / ".venv", with_pip=True, symlinks=os.name != "nt")
+    run(PYTHON, "-m", "pip", "install", "--quiet", *requirements)
+
+
+def main(command: str = "", *options: str) -> None:
+    if sys.version_info < (3, 11):  # noqa: UP036
+        sys.exit("napari-nonlocal needs Python 3.11 or newer.")
+    headless = sys.platform == "linux" and not (
+        os.getenv("DISPLAY") or os.getenv("WAYLAND_DISPLAY")
+    )
+    if command == "demo":
+        if headless and not options:
+            print("There is no display, so the demo is saved as a picture.", flush=True)
+            options = ("--save", "demo.png")
+        if not headless:
+            install_system_packages()
+        print("Installing napari and the plugin; the first time takes a few minutes.", flush=True)
+        install("--editable", f"{ROOT}[all]")
+        run(PYTHON.with_name("napari-nonlocal"), "demo", *options)
+    elif command == "test":
+        install_system_packages(*(("xvfb", "xauth") if headless else ()))
+        install("tox")
+        screen = ["xvfb-run", "--auto-servernum", "--server-args=-screen 0 1600x1000x24"]
+        run(*screen * headless, PYTHON, "-m", "tox", "-c", ROOT, "-e", "all", "--", *options)
+    else:
+        sys.exit(__doc__)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
