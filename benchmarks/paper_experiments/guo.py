@@ -98,7 +98,7 @@ def piecewise_constant():
             of = functools.partial(score, clean, image, sigma)
             smoothed = (denoise_tv_chambolle(image, k * sigma, eps=2e-5) for k in (0.7, 1, 1.4, 2))
             ours = [
-                max(of(nl.NLM(h, search_size=21)) for h in np.arange(0.5, 1.6, 0.1)),
+                max(of(nl.NLM(h, 7, 21)) for h in np.arange(0.5, 1.6, 0.1)),
                 max(psnr(clean, result) for result in smoothed),
                 bm3d_score(clean, image, sigma),
                 of(method),
@@ -132,11 +132,11 @@ def noise_types(data):
     for name, clean, noise, settings, printed in cases:
         image = noise.simulate(clean, np.random.default_rng(0))
         told = nl.Gaussian(np.std(image - clean)) if noise is uneven else noise
-        methods = (nl.NLM(**PAPER), nl.SNL(**PAPER | settings), nl.NLM(), nl.TNL())
+        methods = (nl.NLM(**PAPER), nl.SNL(**PAPER | settings), nl.TNL(**PAPER))
         results = [image, *(nl.denoise(image, method, noise=told) for method in methods)]
         measure = snr if clean is phantom else psnr
-        rows.append([name, *beside([measure(clean, r) for r in results], (*printed, None, None))])
-    table(["Noise", "Noisy", "NLM", "SNL", "`NLM()`", "`TNL()`"], rows)
+        rows.append([name, *beside([measure(clean, r) for r in results], (*printed, None))])
+    table(["Noise", "Noisy", "NLM", "SNL", "TNL"], rows)
 
 
 def sky(cameraman):

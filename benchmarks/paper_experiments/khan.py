@@ -35,7 +35,7 @@ def readings(sigma):
         "One stage": replace(method, stages=1),
         "Percentile kept": replace(method, percentile=100 - method.percentile),
         "h on the mean": replace(method, h=10, final_h=1),
-        "`NLM()`": nl.NLM(),
+        "`NLM(0.9, 7, 15)`": nl.NLM(0.9, 7, 15),
     }
 
 

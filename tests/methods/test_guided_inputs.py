@@ -160,3 +160,12 @@ def test_cancelling_stops_a_tile_midway(method, monkeypatch):
     with pytest.raises(KeyError):
         recipe.apply(image, workers=1, progress=cancel)
     assert stopped.wait(10)
+
+
+@each_method
+def test_tiles_that_round_differently_still_agree_closely(method):
+    # Far from the dark corner, a tile subtracts a level that the whole image does not.
+    image = noisy(scene((60, 400))) + 30_000
+    recipe, region = nl.plan(image, method, noise=NOISE, dtype="float64"), np.s_[:, 300:]
+    image[:4, :4] = 0
+    assert rmse(recipe.apply(image, region=region), recipe.apply(image, workers=1)[region]) < 0.05

@@ -2,31 +2,34 @@
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from napari_nonlocal.kernels import stencil
 
 #: Gets each detail subband in turn, always in the same order, and may change it in place.
 Visitor = Callable[[np.ndarray], None]
+Taps = np.ndarray | tuple[float, ...]
 Autocorrelation = tuple[tuple[float, ...], ...]
 
 
 class Stencil:
     """A linear filter with few taps, for (Z, Y, X) float32 arrays that are mirrored at borders."""
 
-    def __init__(self, offsets: Iterable[Iterable[int]], taps: Iterable[float]) -> None:
-        self.taps = np.array(list(taps), np.float32)
-        spare = -len(self.taps) % stencil.TAP_GROUP
-        self.taps = np.pad(self.taps, (0, spare))
-        self.offsets = np.pad(np.array(list(offsets), np.int64), ((0, spare), (0, 0)))
+    def __init__(self, offsets: ArrayLike, taps: Taps) -> None:
+        size = len(taps) + -len(taps) % stencil.TAP_GROUP
+        self.offsets, self.taps = np.zeros((size, 3), np.int64), np.zeros(size, np.float32)
+        self.offsets[: len(taps)], self.taps[: len(taps)] = offsets, taps
 
     @classmethod
-    def along(cls, axis: int, taps: Iterable[float], positions: Iterable[int]) -> "Stencil":
+    def along(cls, axis: int, taps: Taps, positions: ArrayLike) -> "Stencil":
         """A filter along one axis."""
-        return cls(np.outer(list(positions), np.eye(3, dtype=int)[axis]), taps)
+        offsets = np.zeros((len(taps), 3), np.int64)
+        offsets[:, axis] = positions
+        return cls(offsets, taps)
 
     def add(self, image: np.ndarray, out: np.ndarray, factor: float = 1.0) -> np.ndarray:
         """Add `factor` times the filtered `image` to `out`, and return `out`."""

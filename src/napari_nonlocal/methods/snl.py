@@ -152,15 +152,16 @@ class SNL(Phases, NLM):
 
     def with_defaults(self, scene: Scene) -> Self:
         """As for `NLM`, with an h that suits `h_scale` and each phase's weight function."""
-        # Cauchy weights are for even phases, where a wider window costs no detail.
+        # Cauchy weights are for even phases, where a wide window and the paper's h cost no detail.
         is_wide = self.weight == "cauchy" and scene.geometry.ndim < 3
         search = self.search_size or (21 if is_wide else None)
         plain = [
             NLM.with_defaults(replace(self, weight=weight, search_size=search), scene)
             for weight in _each(self.weight)
         ]
+        each_h = tuple(1.0 if each.weight == "cauchy" else each.h for each in plain)
         chosen = {"phase": 1.0, "pixel": math.sqrt(0.5)}.get(self.h_scale)
-        h = self.h or chosen or (tuple(each.h for each in plain) if plain[1:] else plain[0].h)
+        h = self.h or chosen or (each_h if each_h[1:] else each_h[0])
         widest = self.max_search_size or (17 if scene.geometry.ndim == 3 else 129)
         return replace(plain[0], h=h, weight=self.weight, max_search_size=widest)
 

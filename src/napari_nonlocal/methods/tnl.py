@@ -29,7 +29,7 @@ class TNL(NLM):
     Parameters
     ----------
     transform
-        "contourlet" has up to eight directions at each scale, and works plane by plane. "wavelet"
+        "contourlet" has up to eight directions, and in 3D four, plane by plane. "wavelet"
         is a shift-invariant separable wavelet, which works in 3D too.
     image_weight, guide_weight
         The factors on the two squared distances.
@@ -84,7 +84,7 @@ class TNL(NLM):
         """In a volume, long along the axes where the transform's halo is wide."""
         if geometry.ndim < 3:
             return super().tile(geometry)
-        return (32, 192, 256) if self.transform == "contourlet" else (64, 96, 128)
+        return (32, 192, 256) if self.transform == "contourlet" else (48, 128, 128)
 
     def guide(self, block: Block, frame: int) -> np.ndarray:
         """The (Z, Y, X) thresholded image of one frame of a block."""
@@ -122,7 +122,7 @@ class TNL(NLM):
         # In a volume, wide halos cost more, so the coarsest scale is left out.
         is_volume = geometry.ndim == 3
         if self.transform == "contourlet" and geometry.ndim > 1:
-            return Contourlet((8, 2, 1)) if is_volume else Contourlet()
+            return Contourlet((4, 2, 1)) if is_volume else Contourlet()
         # A line has no directions. A coarse axis joins at the level where the others match it.
         levels = 2 if is_volume else 3
         return Wavelet(

@@ -30,7 +30,7 @@ class SegmentationWidget(Panel):
             self,
             (Labels, Shapes),
             nothing="None",
-            label="Only within",
+            label="Mask",
             tooltip="Pixels outside this layer's labels or shapes get label 0 and are ignored.",
         )
         self.axes = AxesControl(self, self.layer)
