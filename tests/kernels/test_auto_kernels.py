@@ -31,8 +31,9 @@ def naive_shrunk(block, variance, rule):
     energy = coefficients**2 / noise / (variance * rule.threshold)
     mean = (energy[0, 0, 0, 0] * rule.mean_scale) ** 2
     energy[0, 0, 0, 0] = (energy[0, 0, 0, 1] + energy[0, 0, 1, 0]) / 2
-    for axis, share in enumerate(rule.context):
-        energy = ndimage.convolve1d(energy, [share, 1 - 2 * share, share], axis, mode="mirror")
+    for axis in (2, 3):
+        taps = [rule.context, 1 - 2 * rule.context, rule.context]
+        energy = ndimage.convolve1d(energy, taps, axis, mode="mirror")
     ratio = np.minimum(energy, 1e4) ** 2**rule.squarings
     gain = ratio / (1 + ratio)
     gain[0, 0, 0, 0] = 1
@@ -51,7 +52,7 @@ def test_sliding_cosine_shrinkage(size, lags, squarings, mean_scale):
     )
     variances = np.random.default_rng(1).uniform(0.5, 2, (2, 3, 3))
     rule = Shrinkage(
-        size, (0, 0.1, 0.3, 0.2), (WHITE, WHITE, lags, lags), 2.5, squarings, mean_scale
+        size, 0.3, (WHITE, WHITE, lags, lags), 2.5, squarings, mean_scale
     )
     expected = np.zeros((2, *values.shape))
     for k, j, i in np.ndindex(variances.shape):

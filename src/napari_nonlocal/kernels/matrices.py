@@ -38,7 +38,7 @@ def _product(
 
 @subroutine
 def multiply(out: Any, out_row: int, a: Any, a_row: int, b: Any, b_row: int, shape: Any) -> None:
-    """out = aᵀ b. `shape` is the rows and columns of `out`, and the rows (any number) of a and b."""
+    """out = aᵀ b. `shape` is the rows and columns of `out`, and the number of rows of a and b."""
     _product(out, out_row, a, a_row, b, b_row, shape, False)
 
 

@@ -102,7 +102,7 @@ def _solve_groups(
             for at in range(0, square, LANES):
                 add_to(system, at, load(covariance, at))
             _constrained_inverse(system, members, np.float32(0), np.float32(1), scratch)
-            multiply(solved, members, system, members, covariance, members, 
+            multiply(solved, members, system, members, covariance, members,
                      (members, members, members))  # fmt: skip
             weights = solved
         else:

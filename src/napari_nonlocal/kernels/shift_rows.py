@@ -51,8 +51,8 @@ def weigh(weight: int, square: Any) -> Any:
         cubic = (cubic * rest + splat(0.69328297 * _HEADROOM)) * rest + splat(_HEADROOM)
         result = add_to_exponent(cubic, rounded)
     else:
-        bounded = weight == QUADRATIC or weight == TUKEY
-        result = maximum(one - square, splat(0.0)) if bounded else one / (one + square)
+        has_tail = CAUCHY <= weight <= GEMAN_MCCLURE
+        result = one / (one + square) if has_tail else maximum(one - square, splat(0.0))
         if weight >= GEMAN_MCCLURE:
             result = result * result
     return result

@@ -43,7 +43,8 @@ class Shrinkage:
     size
         Of a block. Along Y and X it is a multiple of LANES.
     context
-        The weight of each of a coefficient's two neighbours in its local energy.
+        The weight in a coefficient's local energy of each of its neighbours along Y, and along X.
+        Along T and Z, where most of the signal is in the first coefficient, it would do harm.
     autocorrelation
         Of the noise, from lag 0.
     mean_scale
@@ -51,7 +52,7 @@ class Shrinkage:
     """
 
     size: tuple[int, ...]
-    context: tuple[float, ...]
+    context: float
     autocorrelation: tuple[tuple[float, ...], ...]
     threshold: float
     squarings: int
@@ -96,22 +97,19 @@ def _cosines(size: int) -> np.ndarray:
 def _tables(rule: Shrinkage) -> tuple[np.ndarray, ...]:
     """Transforms across planes, along Y and along X; the noise spectrum; the context filters."""
     bases = [_cosines(size) for size in rule.size]
-    shape = [rule.size[axis] for axis in _ORDER]
-    frequencies = dict(zip(_ORDER, np.indices(shape).reshape(4, -1), strict=True))
-    spectrum = np.ones(math.prod(shape))
-    strides, filters = [], []
-    for place, axis in enumerate(_ORDER):
-        size, share, frequency = rule.size[axis], rule.context[axis], frequencies[axis]
-        lags = np.append(rule.autocorrelation[axis], np.zeros(size))
-        covariance = lags[np.abs(np.subtract.outer(np.arange(size), np.arange(size)))]
-        spectrum *= np.maximum(np.diag(bases[axis] @ covariance @ bases[axis].T), _QUIETEST)[
-            frequency
-        ]
-        if size > 1 and share:
-            first, last = frequency == 0, frequency == size - 1
-            sides = [share * ~first * (1 + last), share * ~last * (1 + first)]
-            strides.append(math.prod(shape[place + 1 :]))
-            filters.append([*sides, 1 - sum(sides)])
+    frequencies = dict(
+        zip(_ORDER, np.indices([rule.size[axis] for axis in _ORDER]).reshape(4, -1), strict=True)
+    )
+    spectrum = np.ones(math.prod(rule.size))
+    for axis, (basis, lags) in enumerate(zip(bases, rule.autocorrelation, strict=True)):
+        places = np.arange(len(basis))
+        covariance = np.append(lags, 0 * places)[np.abs(places[:, None] - places)]
+        spectrum *= np.diag(basis @ covariance @ basis.T).clip(_QUIETEST)[frequencies[axis]]
+    filters = []
+    for axis in (3, 2):  # The lower neighbour, the upper one and itself, mirrored at the ends.
+        first, last = frequencies[axis] == 0, frequencies[axis] == rule.size[axis] - 1
+        sides = [rule.context * ~first * (1 + last), rule.context * ~last * (1 + first)]
+        filters.append([*sides, 1 - sides[0] - sides[1]])
 
     def aligned(table: Any) -> np.ndarray:
         copy = aligned_zeros(*np.shape(table))
@@ -123,7 +121,6 @@ def _tables(rule: Shrinkage) -> tuple[np.ndarray, ...]:
         *(aligned([basis.T, basis]) for basis in bases[2:]),
         aligned([spectrum, 1 / spectrum]),
         aligned(filters),
-        np.array(strides, np.intp),
     )
 
 
@@ -139,7 +136,6 @@ def _shrink_blocks(
     along_x: np.ndarray,
     noise: np.ndarray,
     filters: np.ndarray,
-    strides: np.ndarray,
     squarings: int,
     mean_scale: float,
     planes: np.ndarray,
@@ -177,7 +173,7 @@ def _shrink_blocks(
                 multiply(coefficients, section, forward_x, width, advance(spectra, at), section,
                          shape)  # fmt: skip
                 weight = _shrink(coefficients, size, address(noise), address(filters),
-                                 address(strides), len(strides), thresholds[k, j, i], squarings,
+                                 section, thresholds[k, j, i], squarings,
                                  mean_scale)  # fmt: skip
                 multiply_add(advance(shrunk, at), section, inverse_x, width, coefficients, section,
                              shape)  # fmt: skip
@@ -188,8 +184,8 @@ def _shrink_blocks(
                     transpose(advance(shrunk, x * section + u), section,
                               advance(spectra, u * padded + x), padded)  # fmt: skip
             for p in range(count):
-                multiply_add(advance(unmixed, p * plane + ys[j] * padded), padded, inverse_y, height,
-                             advance(spectra, p * height * padded), padded,
+                multiply_add(advance(unmixed, p * plane + ys[j] * padded), padded, inverse_y,
+                             height, advance(spectra, p * height * padded), padded,
                              (height, padded, height))  # fmt: skip
                 first = ((frames + p // depth) * slices + zs[k] + p % depth) * area + ys[j] * length
                 _add_rows(advance(address(sums), first), length, address(weights), np.intp(0), height,
@@ -207,8 +203,7 @@ def _shrink(
     size: int,
     noise: Any,
     filters: Any,
-    strides: Any,
-    axes: int,
+    section: int,
     threshold: float,
     squarings: int,
     mean_scale: float,
@@ -221,9 +216,9 @@ def _shrink(
     for at in range(0, size, LANES):
         store(energy, at, load(block, at) * load(block, at) * load(noise, size + at))
     # The mean says nothing of the texture, so its neighbours along X and Y stand in for it.
-    energy[0] = (energy[strides[0]] + energy[1]) * np.float32(0.5)
-    for axis in range(axes):
-        stride, taps = strides[axis], advance(filters, 3 * axis * size)
+    energy[0] = (energy[section] + energy[1]) * np.float32(0.5)
+    for axis in range(2):
+        stride, taps = 1 if axis else section, advance(filters, 3 * axis * size)
         for at in range(0, size, LANES):
             around = load(energy, at - stride) * load(taps, at)
             around += load(energy, at + stride) * load(taps, size + at)

@@ -119,9 +119,13 @@ class NLM(Method):
         """Fill in every setting that is None, but for `center_share`."""
         patch, search = default_sizes(scene.geometry)
         patch, search = self.patch_size or patch, self.search_size or search
+        radii = (
+            scene.geometry.radii(patch, "patch_size"),
+            scene.geometry.radii(search, "search_size"),
+        )
         return replace(
             self,
-            h=self.h or default_h(scene.geometry, patch, search, self.weight, self.center_weight),
+            h=self.h or default_h(scene.geometry, *radii, self.weight, self.center_weight),
             patch_size=patch,
             search_size=search,
             shrinkage_size=self.shrinkage_size or (3 if patch == 1 else patch),

@@ -1,7 +1,7 @@
 """The best result to be had without training, with no setting to touch."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -10,7 +10,6 @@ from napari_nonlocal._settings import setting
 from napari_nonlocal.methods.auto import cascade, spots
 from napari_nonlocal.methods.auto.design import design
 from napari_nonlocal.methods.auto.noise_level import NoiseLevel
-from napari_nonlocal.methods.auto.pieces import Piece
 from napari_nonlocal.methods.auto.scales import SMALLEST_SIDE
 from napari_nonlocal.methods.base import Block, Geometry, Method
 from napari_nonlocal.methods.nlm import NLM
@@ -86,8 +85,7 @@ class Auto(Method):
         box = tuple(slice(s.start + i, s.stop + i) for s, i in zip(wide, block.origin, strict=True))
         factor = max(self.strength, 1)
         noise = NoiseLevel.measure(block, factor)
-        values = Piece(block.values, block.origin)
-        result = cascade.cascade(design(geometry, self.effort), values, box, block, noise)[0]
+        result = cascade.cascade(design(geometry, self.effort), box, block, noise)
         return spots.restore_spots(block, wide, result, factor)[inner]
 
     def _for_thin_images(self) -> NLM:

@@ -13,23 +13,33 @@ from napari_nonlocal.methods.auto.stages import Blocks, Groups, Setup
 from napari_nonlocal.methods.base import Block
 
 
-def cascade(
-    levels: Sequence[Level], values: Piece, box: Box, block: Block, noise: NoiseLevel
+def cascade(levels: Sequence[Level], box: Box, block: Block, noise: NoiseLevel) -> np.ndarray:
+    """The denoised (Z, Y, X) `box` of the image, in the block's own frame."""
+    sizes = [0.5 ** sum(level.scale.halvings) for level in levels]
+    costs = [sum(stage.cost for stage in (*lv.pilot, *lv.passes, lv.merge)) for lv in levels]
+    setups = [
+        Setup(block, level.scale, noise, size / float(np.dot(sizes, costs)))
+        for level, size in zip(levels, sizes, strict=True)
+    ]
+    return _merged(levels, setups, Piece(block.values, block.origin), box)[0]
+
+
+def _merged(
+    levels: Sequence[Level], setups: Sequence[Setup], values: Piece, box: Box
 ) -> np.ndarray:
-    """The denoised `box` of the block's own frame, as (1, Z, Y, X).
+    """The result of the first level and all coarser ones, as (1, Z, Y, X).
 
     A coarser level sees wide, faint structure better, and has no fine noise to leave behind. So a
     level adds to the enlarged coarser result only what it finds clearly different.
     """
-    level, *coarser = levels
-    setup = Setup(block, level.scale, noise)
-    own = slice(block.frame, block.frame + 1)
-    if not coarser:
+    level, setup = levels[0], setups[0]
+    own = slice(setup.block.frame, setup.block.frame + 1)
+    if len(levels) == 1:
         return _estimate(level, level.passes, values, box, setup)[own]
     wide = level.merge.grid(box, level.scale).box
-    scales = level.scale, coarser[0].scale
+    scales = level.scale, levels[1].scale
     needed = coarse_box(wide, *scales)
-    small = cascade(coarser, halve(values, *scales), needed, block, noise)
+    small = _merged(levels[1:], setups[1:], halve(values, *scales), needed)
     detail = _estimate(level, level.passes, values, wide, setup)[own]
     smooth = enlarge(Piece.at(needed, small), wide, *scales)
     detail -= smooth

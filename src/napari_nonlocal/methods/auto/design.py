@@ -1,6 +1,6 @@
 """Which stages run at each scale."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from napari_nonlocal.methods.auto.scales import Scale
 from napari_nonlocal.methods.auto.stages import Blocks, Groups
@@ -17,40 +17,48 @@ class Level:
     merge: Blocks
 
 
-def _flat(size: int, step: int) -> Blocks:
+def _squares(size: int, step: int) -> Blocks:
     return Blocks((1, size, size), (1, step, step))
 
 
-_PLANE = {
+# For each scale from the finest: the blocks of the pilot, and the passes over groups.
+_Table = list[tuple[tuple[Blocks, ...], tuple[Groups, ...]]]
+
+_SQUARES = _squares(8, 2), _squares(16, 4)
+_FIRST_PASS = Groups((1, 16, 8), step=(1, 8, 8), window=(1, 16, 16), members=24, penalty=0.5)
+_WIDE_PASS = Groups((1, 8, 8), step=(1, 7, 7), window=(1, 32, 32), members=40, penalty=0.9)
+_NEAR_PASS = replace(_WIDE_PASS, window=(1, 16, 16))
+_QUICK_PASS = replace(_NEAR_PASS, step=(1, 8, 8), members=24)
+_PLANE: dict[str, _Table] = {
     "best": [
-        (
-            (_flat(8, 2), _flat(32, 8)),
-            (
-                Groups((1, 16, 8), (1, 8, 8), (1, 16, 16), 40, 0.5),
-                Groups((1, 8, 8), (1, 7, 7), (1, 32, 32), 40, 0.9),
-            ),
-        ),
-        ((_flat(8, 2), _flat(16, 4)), (Groups((1, 8, 8), (1, 7, 7), (1, 16, 16), 40, 0.9),)),
-        ((_flat(8, 2), _flat(16, 4)), ()),
+        ((_squares(8, 2), _squares(32, 8)), (_FIRST_PASS, _WIDE_PASS)),
+        (_SQUARES, (_NEAR_PASS,)),
+        (_SQUARES, ()),
     ],
     "fast": [
-        ((_flat(8, 4), _flat(16, 8)), (Groups((1, 8, 8), (1, 8, 8), (1, 16, 16), 24, 0.9),)),
-        ((_flat(8, 2), _flat(16, 4)), ()),
-        ((_flat(8, 2), _flat(16, 4)), ()),
+        ((_squares(8, 4), _squares(16, 8)), (_QUICK_PASS,)),
+        (_SQUARES, (_QUICK_PASS,)),
+        (_SQUARES, ()),
     ],
 }
-_CUBES = Blocks((4, 8, 8), (2, 2, 2)), Blocks((8, 16, 16), (2, 8, 8))
-_VOLUME = {
+
+_SMALL_CUBES = Blocks((4, 8, 8), (2, 2, 2))
+_SPARSE_CUBES = Blocks((4, 8, 8), (2, 4, 4))
+_LARGE_CUBES = Blocks((8, 16, 16), (2, 8, 8))
+_DEEP_PASS = Groups((3, 6, 8), step=(2, 6, 7), window=(7, 8, 8), members=80, penalty=0.9)
+_QUICK_DEEP_PASS = Groups((3, 6, 8), step=(3, 6, 8), window=(5, 8, 8), members=32, penalty=1.1)
+_VOLUME: dict[str, _Table] = {
     "best": [
-        (_CUBES, (Groups((3, 6, 8), (2, 6, 6), (5, 16, 16), 40, 0.9),)),
-        (_CUBES, ()),
+        ((Blocks((4, 8, 8), (2, 3, 3)), _LARGE_CUBES), (_DEEP_PASS,)),
+        ((_SMALL_CUBES, _LARGE_CUBES), (replace(_DEEP_PASS, window=(5, 8, 8), members=64),)),
+        ((_SMALL_CUBES,), ()),
     ],
     "fast": [
-        ((Blocks((4, 8, 8), (2, 4, 4)),), ()),
-        (_CUBES[:1], ()),
+        ((_SPARSE_CUBES, replace(_LARGE_CUBES, step=(4, 8, 8))), (_QUICK_DEEP_PASS,)),
+        ((_SMALL_CUBES,), (_QUICK_DEEP_PASS,)),
+        ((_SMALL_CUBES,), ()),
     ],
 }
-_MERGE = {False: _flat(8, 4), True: Blocks((4, 8, 8), (2, 4, 4))}
 
 
 def design(geometry: Geometry, effort: str) -> list[Level]:
@@ -62,7 +70,7 @@ def design(geometry: Geometry, effort: str) -> list[Level]:
             scale,
             tuple(blocks for blocks in pilot if blocks.size[2] <= min(scale.shape[1:])),
             tuple(groups for groups in passes if groups.fits(scale)),
-            _MERGE[volume],
+            _SPARSE_CUBES if volume else _squares(8, 4),
         )
         for scale, (pilot, passes) in zip(Scale.pyramid(geometry, len(table)), table, strict=False)
     ]

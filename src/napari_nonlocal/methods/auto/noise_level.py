@@ -62,5 +62,7 @@ def _cell_means(array: np.ndarray, block: Block) -> np.ndarray:
     for axis in (2, 3):
         start = block.origin[axis - 1]
         first = np.arange(-(start % _CELL), block.values.shape[axis], _CELL)
-        array = weighted_take(array, axis, first[:, None] + np.arange(_CELL) - 1, np.array(1 / _CELL))
+        array = weighted_take(
+            array, axis, first[:, None] + np.arange(_CELL) - 1, np.array(1 / _CELL)
+        )
     return array

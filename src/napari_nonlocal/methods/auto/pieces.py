@@ -34,9 +34,6 @@ class Piece:
 
     def __getitem__(self, box: Box) -> np.ndarray:
         inner = [slice(s.start - i, s.stop - i) for s, i in zip(box, self.start, strict=True)]
-        assert all(
-            0 <= s.start <= s.stop <= n for s, n in zip(inner, self.data.shape[1:], strict=True)
-        )
         return self.data[:, *inner]
 
 
@@ -101,9 +98,17 @@ class Grid:
 
 
 def add_bands(
-    sums: np.ndarray, box: Box, grid: Grid, work: Callable[[Grid], np.ndarray], block: Block
+    sums: np.ndarray,
+    box: Box,
+    grid: Grid,
+    work: Callable[[Grid], np.ndarray],
+    block: Block,
+    share: float,
 ) -> None:
-    """Add each band's (2, T, Z, Y, X) sums, as far as they lie in `box`, to those of `box`."""
+    """Add each band's (2, T, Z, Y, X) sums, as far as they lie in `box`, to those of `box`.
+
+    That is `share` of the block's work.
+    """
 
     def checked(band: Grid) -> np.ndarray:
         block.checkpoint()
@@ -111,6 +116,7 @@ def add_bands(
 
     bands = list(grid.bands())
     for band, part in zip(bands, block.spread(checked, bands), strict=True):
+        block.checkpoint(share / len(bands))
         shared = tuple(
             slice(max(a.start, b.start), min(a.stop, b.stop))
             for a, b in zip(box, band.box, strict=True)

@@ -16,7 +16,7 @@ FILTER_RADIUS = len(_HALF_TAPS)
 
 SMALLEST_SIDE = 8
 _FEWEST_PLANES = 3
-_WHITE_ENOUGH = 0.12
+_WHITE_ENOUGH = 0.1
 
 
 @dataclass(frozen=True)
@@ -36,18 +36,12 @@ class Scale:
     @classmethod
     def pyramid(cls, geometry: Geometry, most: int) -> list["Scale"]:
         """Up to `most` scales, finest first."""
-        scales = [cls(geometry.shape, geometry.steps, geometry.autocorrelation)]
+        scales = [
+            cls(geometry.shape, geometry.steps, tuple(map(_notable, geometry.autocorrelation)))
+        ]
         while len(scales) < most and min(scales[-1].shape[1:]) >= 2 * SMALLEST_SIDE:
             scales.append(scales[-1]._coarser())
         return scales
-
-    @property
-    def notable_autocorrelation(self) -> tuple[tuple[float, ...], ...]:
-        """The autocorrelation, white along axes where allowing for it is not worth the time."""
-        return tuple(
-            lags if np.abs(lags[1:]).max(initial=0) > _WHITE_ENOUGH else (1.0,)
-            for lags in self.autocorrelation
-        )
 
     def _coarser(self) -> "Scale":
         # Z is halved only once that leaves the voxels nearer to cubes.
@@ -59,7 +53,7 @@ class Scale:
             filtered = np.convolve([*lags[:0:-1], *lags], np.convolve(_TAPS, _TAPS))
             kept = filtered[len(filtered) // 2 :: 2]
             variance *= kept[0]
-            correlations[axis] = tuple((kept / kept[0]).tolist())
+            correlations[axis] = _notable(tuple((kept / kept[0]).tolist()))
         return Scale(
             tuple(((self.shape + halved) >> halved).tolist()),
             tuple(np.multiply(self.steps, 1 + halved).tolist()),
@@ -99,6 +93,11 @@ def enlarge(piece: Piece, box: Box, fine: Scale, coarse: Scale) -> np.ndarray:
         taps = np.arange(box[axis].start, box[axis].stop)[:, None] - 2 * sources + FILTER_RADIUS - 1
         data = weighted_take(data, axis + 1, sources - piece.start[axis], 2 * _TAPS[taps])
     return data
+
+
+def _notable(lags: tuple[float, ...]) -> tuple[float, ...]:
+    """Allowing for a weak correlation costs time, and made real images slightly worse."""
+    return lags if max(map(abs, lags[1:]), default=0) > _WHITE_ENOUGH else (1.0,)
 
 
 def _halved_axes(fine: Scale, coarse: Scale) -> list[int]:

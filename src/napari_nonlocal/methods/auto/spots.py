@@ -14,7 +14,7 @@ from napari_nonlocal.methods.base import Block, grow
 _RADIUS = 8
 _OFFSETS = np.arange(-_RADIUS, _RADIUS + 1)
 _SURE = (5.0, 6.0)  # Standard errors over which a peak goes from doubtful to certain.
-_LONELY = (0.42, 0.3)  # Likewise, the most that anything on a ring around it has of its height.
+_LONELY = (0.45, 0.33)  # Likewise, the most that anything on a ring around it has of its height.
 _RING = np.rint(5 * np.exp(2j * np.pi * np.arange(16) / 16).view(float)).astype(int).reshape(-1, 2)
 _RIVALS = np.argwhere(np.ones((5, 5))) - 2
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -14,7 +15,12 @@ from napari_nonlocal.methods.auto.pieces import Box, Grid, Piece, add_bands
 from napari_nonlocal.methods.auto.scales import Scale
 from napari_nonlocal.methods.base import Block
 
-T = dict(context=0.28, cz=0.0, ct=0, sure=3.6, merge=0.025, near=1.5e-4, chance=0.12, mean=0.01)
+_CONTEXT = 0.28  # Each neighbour's share in a coefficient's local energy, along Y and along X.
+_THRESHOLD = 2.8  # The local energy of noise is 1, give or take 0.5.
+_MERGE_THRESHOLD = 0.025
+_MERGE_MEAN_SCALE = 0.01  # The coarser scale knows means better, unless an edge makes it ring.
+_NEARNESS = 1.5e-4
+_CHANCE = 0.12
 
 
 @dataclass(frozen=True)
@@ -24,6 +30,8 @@ class Setup:
     block: Block
     scale: Scale
     noise: NoiseLevel
+    #: The share of the block's work that a stage of this scale does, for each unit of its `cost`.
+    share: float
 
 
 @dataclass(frozen=True)
@@ -32,6 +40,7 @@ class Blocks:
 
     size: tuple[int, ...]
     step: tuple[int, ...]
+    cost: ClassVar[int] = 1
 
     def grid(self, box: Box, scale: Scale) -> Grid:
         size = (min(self.size[0], scale.shape[0]), *self.size[1:])
@@ -46,27 +55,13 @@ class Blocks:
         difference of two results, and only its faintest parts and its means are removed.
         """
         grid = self.grid(box, setup.scale)
-        size = (len(values.data), *grid.size)
-        context = (T["ct"], T["cz"], T["context"], T["context"])
-        # The local energy of noise scatters less, the more coefficients it is averaged over.
-        scatter = math.sqrt(
-            2
-            * math.prod(
-                2 * c**2 + (1 - 2 * c) ** 2
-                if n > 2
-                else 4 * c**2 + (1 - 2 * c) ** 2
-                if n > 1
-                else 1
-                for c, n in zip(context, size)
-            )
-        )
         rule = Shrinkage(
-            size,
-            context,
+            (len(values.data), *grid.size),
+            _CONTEXT,
             ((1.0,), *setup.scale.autocorrelation),
-            threshold=1 + T["sure"] * scatter if noisy else T["merge"],
+            threshold=_THRESHOLD if noisy else _MERGE_THRESHOLD,
             squarings=3 if noisy else 0,
-            mean_scale=0 if noisy else T["mean"],
+            mean_scale=0 if noisy else _MERGE_MEAN_SCALE,
         )
         overlap = math.prod(max(n / step, 1) for n, step in zip(grid.size, self.step, strict=True))
 
@@ -76,7 +71,7 @@ class Blocks:
             part *= 1 / overlap
             return part
 
-        add_bands(sums, box, grid, work, setup.block)
+        add_bands(sums, box, grid, work, setup.block, setup.share * self.cost)
 
 
 @dataclass(frozen=True)
@@ -91,6 +86,7 @@ class Groups:
     window: tuple[int, ...]
     members: int
     penalty: float
+    cost: ClassVar[int] = 6
 
     def grid(self, box: Box, scale: Scale) -> Grid:
         size = (min(self.size[0], scale.shape[0]), *self.size[1:])
@@ -99,21 +95,24 @@ class Groups:
         return Grid.covering(box, scale.shape, size, self.step, tuple(window.tolist()))
 
     def fits(self, scale: Scale) -> bool:
-        return all(n >= width + LANES - 1 for n, width in zip(scale.shape[1:], self.size[1:]))
+        """Whether the image has room for the smallest window."""
+        return bool((np.subtract(scale.shape, self.size)[1:] >= LANES - 1).all())
 
     def solve(self, box: Box, values: Piece, guide: Piece, setup: Setup) -> np.ndarray:
         """`box` of all frames. Pixels that no group holds keep the guide's value."""
         grid, scale = self.grid(box, setup.scale), setup.scale
+        window = tuple(span - n + 1 for span, n in zip(grid.spans, grid.size, strict=True))
         probes = np.argwhere(np.ones(grid.size))
         z, y, x = probes.T
+        # The guide is smooth, so every fourth pixel tells patches apart as well as all do.
         search = Search(
-            self.members,
-            tuple(span - n + 1 for span, n in zip(grid.spans, grid.size, strict=True)),
+            min(self.members, math.prod(window)),
+            window,
             probes[((y + z) % 2 == 1) & ((x + y // 2) % 2 == 1)],
-            tuple(T["near"] * (step / min(scale.steps[1:])) ** 2 for step in scale.steps),
-            T["chance"],
+            tuple(_NEARNESS * (step / min(scale.steps[1:])) ** 2 for step in scale.steps),
+            _CHANCE,
         )
-        rule = Ridge(grid.size[:2], scale.notable_autocorrelation)
+        rule = Ridge(grid.size[:2], scale.autocorrelation)
 
         def work(band: Grid) -> np.ndarray:
             variances = setup.noise.at(band.centers, scale)
@@ -125,5 +124,5 @@ class Groups:
             return solve_groups(values[band.box], seen, groups, variances * self.penalty, rule)
 
         sums = np.zeros((2, *guide[box].shape), np.float32)
-        add_bands(sums, box, grid, work, setup.block)
+        add_bands(sums, box, grid, work, setup.block, setup.share * self.cost)
         return np.divide(*sums, out=guide[box].copy(), where=sums[1] > 0)

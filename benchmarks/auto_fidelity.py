@@ -1,0 +1,95 @@
+"""What Auto does to the things that people measure, on simulated camera images."""
+
+import numpy as np
+from common import arguments, table
+
+import napari_nonlocal as nl
+
+CAMERA = nl.PoissonGaussian(gain=2.0, offset=100.0, read_noise=2.0)
+GROUND = 20  # Photons a pixel under the spots.
+SIDE, PITCH = 512, 32
+
+
+def expose(photons, seed=0):
+    return CAMERA.simulate(CAMERA.offset + CAMERA.gain * photons, np.random.default_rng(seed))
+
+
+def denoised(counts, **options):
+    """In photons. The noise is estimated blindly."""
+    return (nl.denoise(counts, **options) - CAMERA.offset) / CAMERA.gain
+
+
+def ground_noise():
+    return np.sqrt(GROUND + (CAMERA.read_noise / CAMERA.gain) ** 2)
+
+
+def squared_distances():
+    """From each pixel to the nearest spot; one lies near the middle of each cell of a grid."""
+    count = SIDE // PITCH
+    centers = np.random.default_rng(1).uniform(-4, 4, (2, count, count)) + PITCH / 2
+    within = np.indices((SIDE, SIDE)) % PITCH
+    return np.square(within - centers.repeat(PITCH, 1).repeat(PITCH, 2)).sum(axis=0)
+
+
+def flat_fields():
+    rows = []
+    for photons in (1, 3, 10, 100, 1000):
+        counts = expose(np.full((SIDE, SIDE), photons))
+        result, sigma = denoised(counts), counts.std() / CAMERA.gain
+        change = 100 * (result.mean() / photons - 1)
+        rows.append([photons, change, result.std() / sigma, (result.max() - photons) / sigma])
+    table(["photons", "mean, % off", "noise left, σ", "highest point, σ"], rows)
+
+
+def spots():
+    squares, rows = squared_distances(), []
+    for width in (1.0, 1.4, 2.0):
+        inside = squares < (3 * width) ** 2
+        for ratio in (2, 3, 5, 10):
+            clean = ratio * ground_noise() * np.exp(-squares / (2 * width**2))
+            result = denoised(expose(GROUND + clean)) - GROUND
+            kept = np.divide(*(measures(image, squares, inside) for image in (result, clean)))
+            rows.append([width, ratio, *(100 * (kept - 1))])
+    table(
+        ["spot σ, pixels", "peak over noise", "flux, % off", "width, % off", "peak, % off"], rows, 1
+    )
+
+
+def measures(image, squares, inside):
+    spread = np.sqrt(np.average(squares[inside], weights=image[inside]))
+    return image[inside].sum(), spread, image[squares < 0.5].mean()
+
+
+def channel_ratios():
+    squares, rows = squared_distances(), []
+    shape, inside = ground_noise() * np.exp(-squares / (2 * 1.4**2)), squares < 4.2**2
+    for dim in (2, 3, 5):
+        pair = denoised(expose(GROUND + np.multiply.outer([dim, 20], shape)), axes="CYX") - GROUND
+        found = pair[0][inside].sum() / pair[1][inside].sum()
+        rows.append([f"{dim} : 20", 100 * (found / (dim / 20) - 1)])
+    table(["peaks over noise", "ratio of fluxes, % off"], rows, 1)
+
+
+def events():
+    squares, rows = squared_distances(), []
+    inside = squares < 4.2**2
+    for ratio in (5, 10):
+        spot = ratio * ground_noise() * np.exp(-squares / (2 * 1.4**2))
+        flash = np.multiply.outer([0, 0, 1, 0, 0], spot)
+        moving = np.stack([np.roll(spot, 9 * step, axis=1) for step in (-2, -1, 0, 1, 2)])
+        row = [ratio]
+        for movie in (flash, moving):
+            result = denoised(expose(GROUND + movie), axes="TYX", time_radius=2) - GROUND
+            found = result[2], result[3] - movie[3]
+            row += [100 * image[inside].sum() / spot[inside].sum() for image in found]
+        rows.append(row)
+    header = ["flash: flux kept, %", "in the next frame, %", "moving: flux kept, %", "ghost, %"]
+    table(["peak over noise", *header], rows, 1)
+
+
+if __name__ == "__main__":
+    arguments(__doc__)
+    flat_fields()
+    spots()
+    channel_ratios()
+    events()

@@ -1,0 +1,159 @@
+"""Whole calls against peers in the same run; threads, memory and start-up.
+
+Run it on an idle machine. Peers: opencv-python-headless, dipy, bm3d, and on Python 3.12 or newer
+vapoursynth-nlm-ispc.
+"""
+
+import importlib.util
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+
+import numpy as np
+from common import arguments, fastest, table
+
+import napari_nonlocal as nl
+from napari_nonlocal import samples
+
+SIGMA = 20
+PLANE_NLM, VOLUME_NLM = nl.NLM(None, 7, 21), nl.NLM(None, 3, 11)
+
+
+def noisy(clean):
+    scaled = 40 + 170 * (clean - clean.min()) / np.ptp(clean)
+    return np.random.default_rng(0).normal(scaled, SIGMA).round().clip(0, 255).astype(np.uint8)
+
+
+def plane(side):
+    return noisy(samples.cells(size=side, clean=True))
+
+
+def volume(planes=32, side=128):
+    return noisy(samples.tissue(size=side, planes=planes, clean=True)[0])
+
+
+def report(task, ours, peers, repeats=5):
+    own, *others = fastest(ours, *peers.values(), repeats=repeats)
+    return [
+        [task, own, name, other, other / own] for name, other in zip(peers, others, strict=True)
+    ]
+
+
+def vapoursynth_call(image):
+    import vapoursynth as vs
+
+    blank = vs.core.std.BlankClip(
+        format=vs.GRAYS, width=image.shape[1], height=image.shape[0], length=2
+    )
+
+    def fill(n, f):
+        frame = f.copy()
+        np.asarray(frame[0])[...] = image / 255
+        return frame
+
+    def call():
+        clip = vs.core.std.ModifyFrame(blank, blank, fill)
+        return list(vs.core.nlm_ispc.NLMeans(clip, d=0, a=10, s=3, h=4).frames())
+
+    return call
+
+
+def nlm():
+    import cv2
+    from dipy.denoise.nlmeans import nlmeans
+    from skimage.restoration import denoise_nl_means
+
+    image, stack = plane(1024), volume()
+    task = "NLM, 1024², patch 7, search 21"
+    opencv = {"OpenCV, 8-bit": lambda: cv2.fastNlMeansDenoising(image, None, SIGMA, 7, 21)}
+    rows = report(task, lambda: nl.denoise(image, PLANE_NLM), opencv, repeats=15)
+    skimage = {"scikit-image": lambda: denoise_nl_means(image, 7, 10, 0.8 * SIGMA / 255)}
+    rows += report(task, lambda: nl.denoise(image, PLANE_NLM), skimage, repeats=2)
+    if importlib.util.find_spec("vapoursynth"):
+        # VapourSynth gives each frame one thread, so two frames let it use two cores.
+        frames, peer = np.stack([image] * 2), {"VapourSynth nlm_ispc": vapoursynth_call(image)}
+        rows += report("the same, two frames", lambda: nl.denoise(frames, PLANE_NLM), peer)
+    blockwise = {
+        "DIPY, blockwise": lambda: nlmeans(
+            stack.astype(float), SIGMA, patch_radius=1, block_radius=5, rician=False,
+            method="blockwise", num_threads=os.cpu_count(),
+        )
+    }  # fmt: skip
+    task = "NLM, 32×128×128, patch 3, search 11"
+    rows += report(task, lambda: nl.denoise(stack, VOLUME_NLM, axes="ZYX"), blockwise, repeats=2)
+    table(["task", "seconds", "peer", "its seconds", "times as fast"], rows, 3)
+
+
+def auto():
+    import bm3d
+
+    image = plane(512)
+    calls = [lambda e=effort: nl.denoise(image, nl.Auto(effort=e)) for effort in ("best", "fast")]
+    *ours, peer = fastest(*calls, lambda: bm3d.bm3d(image / 255, SIGMA / 255), repeats=2)
+    rows = [
+        [effort, own, peer, peer / own] for effort, own in zip(("best", "fast"), ours, strict=True)
+    ]
+    table(["Auto, 512²", "seconds", "bm3d's seconds", "times as fast"], rows, 3)
+
+
+def threads():
+    rows = []
+    for name, image, method, axes in (
+        ("NLM, 1024²", plane(1024), PLANE_NLM, "YX"),
+        ("NLM, 2048²", plane(2048), PLANE_NLM, "YX"),
+        ("NLM, 32×128×128", volume(), VOLUME_NLM, "ZYX"),
+        ("Auto, 512²", plane(512), nl.Auto(), "YX"),
+        ("Auto, 2048²", plane(2048), nl.Auto(), "YX"),
+        ("Auto, 32×128×128", volume(), nl.Auto(), "ZYX"),
+    ):
+        calls = [
+            lambda n=n, a=(image, method), axes=axes: nl.denoise(*a, axes=axes, workers=n)
+            for n in (1, 2)
+        ]
+        one, two = fastest(*calls, repeats=3 if image.size > 2e6 else 9)
+        rows.append([name, one, two, one / two])
+    table(["task", "one thread", "two threads", "ratio"], rows, 3)
+
+
+def memory():
+    rows = []
+    for shape, axes in (((4096, 4096), "YX"), ((128, 448, 448), "ZYX")):
+        image = np.random.default_rng(0).poisson(20, shape).astype(np.uint16)
+        for method in (nl.NLM(), nl.Auto()):
+            nl.denoise(image[..., :64, :64], method, axes=axes)
+            tracemalloc.start()
+            result = nl.denoise(image, method, axes=axes, workers=2)
+            extra = tracemalloc.get_traced_memory()[1] - result.nbytes
+            tracemalloc.stop()
+            rows.append([type(method).__name__, "×".join(map(str, shape)), extra / 1e6])
+    table(["method", "image", "MB beyond input and output"], rows, 0)
+
+
+def start_up():
+    script = (
+        "import numpy as np, napari_nonlocal as nl;"
+        "nl.denoise(np.random.default_rng(0).poisson(np.tile(np.arange(512), (512, 1))), nl.{}())"
+    )
+    rows = []
+    for method in ("Auto", "NLM"):
+        with tempfile.TemporaryDirectory() as cache:
+            rows.append([method])
+            for _ in ("empty", "warm"):
+                start = time.perf_counter()
+                command = [sys.executable, "-c", script.format(method)]
+                subprocess.run(command, env={**os.environ, "NUMBA_CACHE_DIR": cache}, check=True)
+                rows[-1].append(time.perf_counter() - start)
+    table(["first 512² result of a new process", "empty cache, seconds", "warm cache"], rows, 1)
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (nlm, auto, threads, memory, start_up)}
+    options = arguments(
+        __doc__,
+        more=lambda parser: parser.add_argument("--only", nargs="+", choices=parts, default=parts),
+    )
+    for part in options.only:
+        parts[part]()
