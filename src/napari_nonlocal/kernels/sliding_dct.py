@@ -187,9 +187,9 @@ def _shrink_blocks(
                 multiply_add(advance(unmixed, p * plane + ys[j] * padded), padded, inverse_y,
                              height, advance(spectra, p * height * padded), padded,
                              (height, padded, height))  # fmt: skip
-                first = ((frames + p // depth) * slices + zs[k] + p % depth) * area + ys[j] * length
-                _add_rows(advance(address(sums), first), length, address(weights), np.intp(0), height,
-                          length, np.float32(1))  # fmt: skip
+                layer = (frames + p // depth) * slices + zs[k] + p % depth
+                _add_rows(advance(address(sums), layer * area + ys[j] * length), length,
+                          address(weights), np.intp(0), height, length, np.float32(1))  # fmt: skip
         for q in range(count):
             target = advance(address(sums), (q // depth * slices + zs[k] + q % depth) * area)
             for p in range(count):

@@ -59,8 +59,8 @@ class NLM(Method):
     name: ClassVar[str] = "nlm"
     citations: ClassVar[tuple[str, ...]] = (
         'Buades, Coll and Morel, "A non-local algorithm for image denoising"',
-        'Wu, Tracey, Natarajan and Noonan, "James-Stein type center pixel weights for non-local '
-        'means image denoising"',
+        'Wu, Tracey and Noonan, "James-Stein type center pixel weights for non-local means image '
+        'denoising"',
         'Nguyen and Chun, "Center pixel weight estimation for non-local means filtering using '
         'local James-Stein estimator with bounded self-weights"',
     )
