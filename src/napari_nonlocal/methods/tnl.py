@@ -68,9 +68,11 @@ class TNL(NLM):
             )
 
     def with_defaults(self, scene: Scene) -> Self:
-        """h is 1, since the two weights set the smoothing. A clean guide allows a small patch."""
-        patch = self.patch_size or (3 if scene.geometry.ndim == 3 else 5)
-        return NLM.with_defaults(replace(self, h=self.h or 1.0, patch_size=patch), scene)
+        """h is 1: the two weights set the smoothing. A clean guide allows a wider search."""
+        patch, search = (3, 7) if scene.geometry.ndim == 3 else (5, 15)
+        patch_size, search_size = self.patch_size or patch, self.search_size or search
+        chosen = replace(self, h=self.h or 1.0, patch_size=patch_size, search_size=search_size)
+        return NLM.with_defaults(chosen, scene)
 
     def reach(self, geometry: Geometry, has_labels: bool = False) -> tuple[int, ...]:
         """That of `NLM`, and the transform's around it."""
