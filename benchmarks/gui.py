@@ -1,7 +1,7 @@
 """How long the widgets hold the GUI thread, and how soon the preview shows. Needs a display.
 
 A timer ticks every 5 ms in a real viewer; the longest gap between ticks is the stall. It includes
-napari's own drawing, so the last row, in which napari alone adds a layer, is the yardstick.
+napari's own drawing, so the rows in which napari acts alone are the yardstick.
 The compilation cache starts empty.
 """
 
@@ -10,6 +10,7 @@ import os
 import statistics
 import sys
 import tempfile
+import threading
 import time
 
 from common import arguments, table
@@ -52,6 +53,8 @@ def wait_until(condition):
 
 def stalls(viewer, pulse):
     """Yield each step of a first session, its duration and its longest stall."""
+    from qtpy.QtWidgets import QLabel
+
     opened = []
 
     def open_widget(name):
@@ -84,6 +87,9 @@ def stalls(viewer, pulse):
             )
         viewer.window.remove_dock_widget("all")
         del viewer.layers[1:]
+    label = QLabel("A dock as wide as ours", minimumWidth=330)
+    yield "napari alone: dock a label", *pulse.measure(lambda: viewer.window.add_dock_widget(label))
+    viewer.window.remove_dock_widget("all")
     copy = viewer.layers[0].data.astype("float32")
     yield "napari alone: add a layer", *pulse.measure(lambda: viewer.add_image(copy, units="um"))
     del viewer.layers[1:]
@@ -106,6 +112,22 @@ def latencies(viewer, pulse, name, setting):
         times.append((arrivals[0] - start, arrivals[-1] - start))
     viewer.window.remove_dock_widget("all")
     return [statistics.median(column) for column in zip(*times, strict=True)]
+
+
+def cancelling(viewer, pulse, name):
+    """The seconds from Cancel, a second into a run, until its threads have ended."""
+    widget = viewer.window.add_plugin_dock_widget("napari-nonlocal", name)[1]
+    pulse.measure(widget.run_button.native.click, linger=1)
+    assert widget.runner.busy
+
+    def has_stopped():
+        return not any(
+            thread.name.startswith("napari-nonlocal") for thread in threading.enumerate()
+        )
+
+    seconds, _ = pulse.measure(widget.runner.cancel_button.native.click, has_stopped)
+    viewer.window.remove_dock_widget("all")
+    return seconds
 
 
 def main():
@@ -132,6 +154,9 @@ def main():
         for name, setting in (("Non-local means", "h"), ("Denoise", "strength")):
             rows.append([name, axes, *latencies(viewer, pulse, name, setting)])
     table(["Preview of 512²", "Axes", "First picture (s)", "Final picture (s)"], rows)
+    viewer.layers[0].data = viewer.layers[0].data.repeat(8, axis=0)
+    rows = [[name, cancelling(viewer, pulse, name)] for name in ("Non-local means", "Denoise")]
+    table(["Cancel, in 128 × 512²", "Stops after (s)"], rows)
     viewer.close()
 
 

@@ -68,7 +68,7 @@ def cells_layers() -> list[LayerData]:
 
 def tissue_layers() -> list[LayerData]:
     """`tissue`, as napari's sample data: one layer a channel."""
-    nuclei, membranes = tissue()
+    nuclei, membranes = tissue(size=128, planes=20)  # napari makes samples on the GUI thread.
     return [
         _layer(nuclei, "nuclei", "ZYX", colormap="magenta", blending="additive"),
         _layer(membranes, "membranes", "ZYX", colormap="green", blending="additive"),

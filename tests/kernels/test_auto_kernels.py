@@ -51,9 +51,7 @@ def test_sliding_cosine_shrinkage(size, lags, squarings, mean_scale):
         np.array(along) for along in ([0, 1], [0, 3, 39 - size[2]], [0, 5, 43 - size[3]])
     )
     variances = np.random.default_rng(1).uniform(0.5, 2, (2, 3, 3))
-    rule = Shrinkage(
-        size, 0.3, (WHITE, WHITE, lags, lags), 2.5, squarings, mean_scale
-    )
+    rule = Shrinkage(size, 0.3, (WHITE, WHITE, lags, lags), 2.5, squarings, mean_scale)
     expected = np.zeros((2, *values.shape))
     for k, j, i in np.ndindex(variances.shape):
         corner = (0, starts[0][k], starts[1][j], starts[2][i])

@@ -103,7 +103,9 @@ def test_rician_noise_weighs_by_magnitudes_and_averages_their_squares():
     image = model.simulate(shapes((21, 26), level=50), np.random.default_rng(0))
     result = nl.denoise(image, nl.NLM(1.0, 5, 9, center_weight="one"), noise=model)
     squares = naive_nlm.nlm(image, SIGMA, 1.0, (2, 2), (4, 4), averaged=image.astype(float) ** 2)
-    np.testing.assert_allclose(result, np.sqrt(np.maximum(squares - 2 * SIGMA**2, 0)), atol=0.005 * SIGMA)
+    np.testing.assert_allclose(
+        result, np.sqrt(np.maximum(squares - 2 * SIGMA**2, 0)), atol=0.005 * SIGMA
+    )
 
 
 def test_speckle_divides_each_squared_difference_by_the_candidate():

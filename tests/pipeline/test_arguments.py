@@ -90,7 +90,7 @@ def test_a_bad_setting_is_named(kind, options, message):
 
 
 def test_an_integer_result_cannot_hold_nan():
-    with pytest.raises(ValueError, match="dtype='uint8' cannot hold.*NaN"):
+    with pytest.raises(ValueError, match=r"dtype='uint8' cannot hold.*NaN"):
         nl.denoise(np.where(IMAGE > 150, np.nan, IMAGE), nl.NLM(), dtype="uint8")
 
 

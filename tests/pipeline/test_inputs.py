@@ -200,8 +200,9 @@ def test_a_bright_edge_leaves_no_streaks_and_does_not_wrap(method):
 
 @pytest.mark.parametrize(
     ("axes", "shape", "tile"),
-    [("YX", (470, 90), (1, 75, 45)), ("YX", (60, 500), (1, 60, 61)), ("ZYX", (70, 24, 24), (9, 24, 24)),
-     ("ZYX", (8, 24, 260), (8, 24, 37)), ("TYX", (3, 40, 420), (1, 40, 99))],
+    [("YX", (470, 90), (1, 75, 45)), ("YX", (60, 500), (1, 60, 61)),
+     ("ZYX", (70, 24, 24), (9, 24, 24)), ("ZYX", (8, 24, 260), (8, 24, 37)),
+     ("TYX", (3, 40, 420), (1, 40, 99))],
 )  # fmt: skip
 @pytest.mark.parametrize("holes", [False, True])
 def test_tiles_and_threads_leave_no_seams(method, monkeypatch, axes, shape, tile, holes):

@@ -1,6 +1,7 @@
 """Runs that are cancelled, lose their layer or their widget, or fail."""
 
 import gc
+import sys
 import threading
 import weakref
 
@@ -121,21 +122,24 @@ def test_the_time_left_leaves_out_the_slow_first_step(monkeypatch):
     assert task.seconds_left == pytest.approx(16)
 
 
-def test_full_collections_skip_older_objects_during_work_and_reach_them_afterwards():
+@pytest.mark.skipif(sys.version_info >= (3, 14), reason="its collector may work in increments")
+def test_work_spares_older_objects_from_automatic_collections_only():
     class Cycle:
         def __init__(self):
             self.itself = self
 
     held = [Cycle()]
     older, alive = weakref.ref(held[0]), []
+    gc.collect()
 
     def work(progress):
         held.clear()
+        full = gc.get_stats()[2]["collections"]
+        while gc.get_stats()[2]["collections"] == full:
+            held.extend([] for _ in range(1000))
+        alive.append(older() is not None)
         gc.collect()
-        newer = weakref.ref(Cycle())
-        gc.collect()
-        alive.extend([older() is not None, newer() is not None])
+        alive.append(older() is not None)
 
     Task(work).run()
-    gc.collect()
-    assert (alive, older()) == ([True, False], None)
+    assert alive == [True, False]

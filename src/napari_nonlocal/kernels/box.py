@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from napari_nonlocal.kernels.buffers import plain_floats
 from napari_nonlocal.kernels.jit import kernel
 
 
@@ -10,7 +11,7 @@ def box_sum(volume: np.ndarray, radii: tuple[int, ...]) -> np.ndarray:
 
     Each sum is formed afresh, so a huge value spoils nothing beyond its own box.
     """
-    result = np.require(volume, np.float32, "CW")
+    result = plain_floats(volume)
     for axis, radius in enumerate(radii):
         if radius:
             lines = result.reshape(int(np.prod(result.shape[:axis])), -1)

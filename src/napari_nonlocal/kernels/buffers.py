@@ -15,6 +15,11 @@ def aligned_zeros(*shape: int) -> np.ndarray:
     return room[start : start + size].reshape(shape)
 
 
+def plain_floats(array: np.ndarray) -> np.ndarray:
+    """`array` as writable C-ordered float32: any other type would compile a kernel once more."""
+    return np.require(array, np.float32, ("C", "W"))
+
+
 def reflected(start: int, stop: int, length: int) -> np.ndarray:
     """The indices `start..stop-1`, mirrored about the end pixels of an axis of `length`."""
     period = max(2 * length - 2, 1)

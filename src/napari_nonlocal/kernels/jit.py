@@ -44,4 +44,4 @@ def specialized(*constants: object) -> Callable[[Callable[..., Any]], Callable[.
 
 def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that only kernels call, and that allocates nothing."""
-    return numba.njit(function, no_cpython_wrapper=True, _nrt=False, **_FLAGS)
+    return numba.njit(function, **_FLAGS | {"no_cpython_wrapper": True, "_nrt": False})

@@ -4,13 +4,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
+from napari_nonlocal.kernels.buffers import plain_floats
 from napari_nonlocal.kernels.jit import inlined, kernel, subroutine
 from napari_nonlocal.kernels.simd import (
     LANES,
     address,
     advance,
+    first_lane,
     lane_sum,
     lanes_less,
     load,
@@ -71,7 +72,7 @@ def find_groups(
     z, y, x = (along + first for along, first in zip(np.ix_(*starts), origin, strict=True))
     groups = np.empty((variances.size, search.members), np.intp)
     _find_groups(
-        np.require(guide, np.float32, "CW"),
+        plain_floats(guide),
         frame,
         *(np.stack(pair) for pair in zip(starts, corners, strict=True)),
         np.array(search.window, np.intp),
@@ -157,7 +158,7 @@ def _distances(
 
 
 @subroutine
-def _smallest(values: Any, count: int, wanted: int, guess: float, out: Any) -> float:
+def _smallest(values: Any, count: int, wanted: int, guess: float, out: Any) -> Any:
     """Write the places of the `wanted` smallest of `count` values, and return their bound.
 
     Bisects on the bound, starting from `guess`, which affects only the time. Ties go to the first.
@@ -180,7 +181,7 @@ def _smallest(values: Any, count: int, wanted: int, guess: float, out: Any) -> f
         for part in range(0, 4 * LANES, LANES):
             lanes |= lanes_less(load(values, at + part), splat(low)) << part
         while lanes:
-            out[found] = at + trailing_zeros(lanes)
+            out[found] = at + first_lane(lanes)
             found += 1
             lanes &= lanes - 1
     at = 0

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from napari_nonlocal.kernels.buffers import plain_floats
 from napari_nonlocal.kernels.jit import kernel
 
 
@@ -21,7 +22,7 @@ def weighted_take(
     out = np.zeros((*array.shape[:axis], len(sources), *array.shape[axis + 1 :]), np.float32)
     outer = math.prod(array.shape[:axis])
     _weighted_take(
-        np.require(array, np.float32, "CW").reshape(outer, length, -1),
+        plain_floats(array).reshape(outer, length, -1),
         np.ascontiguousarray(np.minimum(sources, 2 * length - 1 - sources), np.intp),
         np.array(np.broadcast_to(weights, sources.shape), np.float32, order="C"),
         out.reshape(outer, len(sources), -1),

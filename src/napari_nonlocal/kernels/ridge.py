@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_nonlocal.kernels.buffers import aligned_zeros
+from napari_nonlocal.kernels.buffers import aligned_zeros, plain_floats
 from napari_nonlocal.kernels.jit import kernel, subroutine
 from napari_nonlocal.kernels.matrices import SIDE, invert, multiply
 from napari_nonlocal.kernels.simd import (
@@ -54,8 +54,8 @@ def solve_groups(
         row[: len(along)] = along
     sums = np.zeros((2, *values.shape), np.float32)
     _solve_groups(
-        np.require(values, np.float32, "CW"),
-        np.require(guide, np.float32, "CW"),
+        plain_floats(values),
+        plain_floats(guide),
         groups,
         np.ascontiguousarray(penalties.ravel() * pixels, np.float32),
         (z * rows + y) * columns,

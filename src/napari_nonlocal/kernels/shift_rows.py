@@ -18,6 +18,7 @@ from napari_nonlocal.kernels.simd import (
     load,
     maximum,
     minimum,
+    multiply_add,
     registers,
     splat,
     store,
@@ -92,7 +93,8 @@ def distance_row(
     """Take in one more row of differences, and set `out` to `base` plus the patch distances.
 
     `ring` holds the patch's earlier rows; `row` counts those taken in so far, and the first
-    distances come with the patch's last row. `taps` is the separable kernel along Z, Y and X.
+    distances come with the patch's last row. `taps` is the separable kernel along Z, Y and X; of a
+    uniform one, only the first tap along X is read.
     """
     _, depth, height, width, uniform, _ = variant
     span = (length + width - 1) * LANES
@@ -101,29 +103,35 @@ def distance_row(
         for x in range(0, span, LANES):
             store(ring, newest + x, squared_difference(here, there, x, taps, strides, variant))
     else:
-        partial = registers()
+        partial, along_x = registers(), registers()
         for tap in range(width):
             store(partial, tap * LANES, splat(0.0))
+            store(along_x, tap * LANES, splat(taps[depth + height + (0 if uniform else tap)]))
         for x in range(0, span, LANES):
-            column = squared_difference(here, there, x, taps, strides, variant)
-            store(ring, newest + x, column)
-            if not uniform:
-                column *= splat(taps[depth])
+            newest_row = squared_difference(here, there, x, taps, strides, variant)
+            store(ring, newest + x, newest_row)
+            # Two chains of additions, so that each waits half as long.
+            even, odd = newest_row if uniform else newest_row * splat(taps[depth]), splat(0.0)
             for age in range(1, height):
                 older = load(ring, (row - age) % height * span + x)
-                column += older if uniform else older * splat(taps[depth + age])
+                term = older if uniform else older * splat(taps[depth + age])
+                if age > height // 2 + 1:
+                    even = even + term
+                else:
+                    odd = term if age == 1 else odd + term
+            column = even + odd if height > 1 else even
             # A transposed filter: each partial sum moves up one place as it gains this column.
             for tap in range(width):
-                term = column if uniform else column * splat(taps[depth + height + tap])
                 earlier = load(partial, (tap + 1) * LANES) if tap < width - 1 else load(base, x)
-                store(partial, tap * LANES, earlier + term)
+                store(
+                    partial, tap * LANES, multiply_add(column, load(along_x, tap * LANES), earlier)
+                )
             store(out, x - (width - 1) * LANES, load(partial, 0))
 
 
 @inlined
 def accumulate_row(
     distances: Any,
-    scale: Any,
     pixels: Any,
     step: int,
     stride: int,
@@ -140,7 +148,7 @@ def accumulate_row(
     weight, gated, uneven, largest = variant
     sums = 3 if largest else 2
     for x in range(0, length * LANES, LANES):
-        square = load(distances, x) * scale
+        square = load(distances, x)
         if uneven:
             square *= load(pixels, 2 * stride + x)
         share = weigh(weight, square)
@@ -149,7 +157,7 @@ def accumulate_row(
         difference = load(pixels, x + step) - load(pixels, x)
         at = x * sums
         add_to(own, at, share)
-        add_to(own, at + LANES, share * difference)
+        store(own, at + LANES, multiply_add(share, difference, load(own, at + LANES)))
         add_to(other, at, share)
         store(other, at + LANES, load(other, at + LANES) - share * difference)
         if largest:

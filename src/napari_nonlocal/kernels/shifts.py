@@ -19,7 +19,7 @@ from napari_nonlocal.kernels.strips import Strips
 Term = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 _BAND_ROWS = 32  # With all that they pair with, these rows stay in the second-level cache.
-_CORE_WIDTH = 256  # The rows that one row touches stay in the first-level cache.
+_CORE_WIDTH = 512  # The rows that one row touches stay in the first-level cache.
 _PAIRS_PER_CALL = 1 << 26  # Some hundredths of a second between checkpoints.
 _FAINTEST = 2.0**-110  # A pixel whose held weights sum to less keeps its value.
 
@@ -116,16 +116,17 @@ def _held_sums(
 
     taps = np.array([np.concatenate(term) for term in comparison.terms], np.float32)
     uniform = len(taps) == 1 and all(np.ptp(axis) == 0 for axis in comparison.terms[0])
-    scale = comparison.images[0][1]
-    if uniform:
-        scale *= math.prod(axis[0] for axis in comparison.terms[0])
-    symmetric = comparison.symmetric and comparison.precision is None
-    shifts = shift_table(len(values), frame, search, symmetric)
-    bias = comparison.bias(shifts[:, :4]) / scale if comparison.bias else np.zeros(len(shifts))
-    bias = bias.astype(np.float32)
-
     weight = WEIGHTS.index(comparison.weight)
     widths = tuple(2 * radius + 1 for radius in comparison.patch)
+    factor = weight_units(weight)[0]
+    # Every constant factor rides on the taps along X.
+    across = taps[0, 0] * taps[0, widths[0]] if uniform else 1
+    taps[:, -widths[2] :] *= factor * comparison.images[0][1] * across
+    symmetric = comparison.symmetric and comparison.precision is None
+    shifts = shift_table(len(values), frame, search, symmetric)
+    bias = comparison.bias(shifts[:, :4]) * factor if comparison.bias else np.zeros(len(shifts))
+    bias = bias.astype(np.float32)
+
     sweep = _sweep(
         (len(comparison.images), *widths, uniform, comparison.precision is not None),
         (weight, comparison.phases is not None, comparison.sharpness is not None, largest),
@@ -138,7 +139,7 @@ def _held_sums(
     bounds = np.array([[span.start, span.stop] for span in core[:2]]) + origin[:, None]
     arguments = (
         compared, pixels, sums, scratch, outside.astype(np.float32), taps, bounds, frame,
-        strips.length, np.float32(scale * weight_units(weight)[0]),
+        strips.length,
     )  # fmt: skip
     batch = max(_PAIRS_PER_CALL // (math.prod(strips.size) * len(taps)), 1)
     for first in range(0, len(shifts), batch):
@@ -198,7 +199,6 @@ def _sweep(distance_variant: tuple[Any, ...], weight_variant: tuple[Any, ...]) -
         bounds: np.ndarray,
         frame: int,
         length: int,
-        scale: float,
     ) -> None:
         _, frames, planes, rows, places, _ = pixels.shape
         row = places * LANES
@@ -248,7 +248,6 @@ def _sweep(distance_variant: tuple[Any, ...], weight_variant: tuple[Any, ...]) -
                             own = advance(address(sums), at * kinds)
                             accumulate_row(
                                 distances,
-                                splat(scale),
                                 advance(address(pixels), frame * planes * plane + at),
                                 step,
                                 layer,

@@ -196,6 +196,12 @@ def lanes_less(builder: Any, a: Any, b: Any) -> Any:
     return builder.zext(bits, cgutils.intp_t)
 
 
+@_operation(types.intp, types.intp)
+def first_lane(builder: Any, bits: Any) -> Any:
+    """The lowest of the set `bits`."""
+    return builder.cttz(bits, cgutils.true_bit)
+
+
 @_operation(types.void, _POINTER, types.intp, _POINTER, types.intp)
 def transpose(builder: Any, source: Any, source_row: Any, target: Any, target_row: Any) -> None:
     """Copy an 8 by 8 block, swapping rows and columns."""
@@ -215,3 +221,9 @@ def transpose(builder: Any, source: Any, source_row: Any, target: Any, target_ro
         ]
     for place, row in zip(places, (0, 2, 1, 3, 4, 6, 5, 7), strict=True):
         builder.store(rows[row], _at(builder, target, builder.mul(target_row, place)), align=4)
+
+
+@_operation(_VECTOR, _VECTOR, _VECTOR, _VECTOR)
+def multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    """a * b + c in one instruction, even where the product is needed elsewhere too."""
+    return _call(builder, "fmuladd", a, b, c)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_nonlocal.kernels.buffers import aligned_zeros
+from napari_nonlocal.kernels.buffers import aligned_zeros, plain_floats
 from napari_nonlocal.kernels.jit import kernel, subroutine
 from napari_nonlocal.kernels.matrices import multiply, multiply_add
 from napari_nonlocal.kernels.simd import (
@@ -72,7 +72,7 @@ def shrink_blocks(
     padded = -(-columns // LANES) * LANES
     sums = np.zeros((2, *values.shape), np.float32)
     _shrink_blocks(
-        np.require(values, np.float32, "CW"),
+        plain_floats(values),
         *starts,
         np.ascontiguousarray(variances * rule.threshold, np.float32),
         *_tables(rule),

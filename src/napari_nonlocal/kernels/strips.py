@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_nonlocal.kernels.buffers import reflected
+from napari_nonlocal.kernels.buffers import plain_floats, reflected
 from napari_nonlocal.kernels.jit import kernel
 from napari_nonlocal.kernels.simd import LANES
 
@@ -60,7 +60,7 @@ class Strips:
         )
         columns = self.columns.ravel()
         mirrored = reflected(columns[0], columns[-1] + 1, self.shape[2])[columns - columns[0]]
-        frames = np.require(frames, np.float32, "CW")
+        frames = plain_floats(frames)
         _gather(frames, planes, rows, mirrored, np.float32(factor), out.reshape(-1))
 
     def fold(self, sums: np.ndarray, core: tuple[slice, ...]) -> np.ndarray:

@@ -8,14 +8,14 @@ import math
 
 import numpy as np
 
-from napari_nonlocal.methods.base import Geometry
+from napari_nonlocal.methods.base import Geometry, Size
 
 _BY_CENTER = {"one": 1.35, "direct-james-stein": 1.35, "stein": 1.2}
 _BY_TAIL = {"cauchy": 0.55, "geman-mcclure": 0.7}
 _BY_CUTOFF = {"quadratic": 0.7, "tukey": 0.8}
 
 
-def default_sizes(geometry: Geometry) -> tuple[int, int]:
+def default_sizes(geometry: Geometry) -> tuple[Size, Size]:
     """The widths of the patch and of the search window."""
     return (3, 7) if geometry.ndim == 3 else (7, 11)
 

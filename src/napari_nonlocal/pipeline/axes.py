@@ -24,7 +24,7 @@ def as_image(image: Any, name: str = "image") -> Any:
     if hasattr(image, "dims") and hasattr(image, "coords"):  # xarray
         image = image.data
     if np.ma.isMaskedArray(image) and image.dtype.kind in "iuf":
-        image = image.astype(np.result_type(image.dtype, np.float32)).filled(np.nan)
+        image = np.ma.filled(image.astype(np.result_type(image.dtype, np.float32)), np.nan)
     if not is_lazy(image):
         try:
             image = np.asarray(image)

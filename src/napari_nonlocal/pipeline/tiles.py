@@ -16,7 +16,7 @@ from napari_nonlocal.pipeline.axes import Box
 
 Progress = Callable[[int, int], object]
 Spread = Callable[..., Iterator[Any]]
-Checkpoint = Callable[..., None]
+Checkpoint = Callable[..., Any]
 
 _HEARTBEAT_SECONDS = 0.1
 _GRACE_SECONDS = 0.5

@@ -31,10 +31,7 @@ class ChannelLayers(Column):
         self._layers = [
             layer
             for layer in self._layer_choice.choices
-            if first is not None
-            and layer is not first
-            and (finest(layer).shape, layer.rgb) == (finest(first).shape, first.rgb)
-            and "source" not in record(layer)
+            if layer is not first and _size(layer) == _size(first) and "source" not in record(layer)
         ]
         while len(self) < len(self._layers):
             self.append(CheckBox(tooltip=_TOOLTIP))
@@ -45,3 +42,7 @@ class ChannelLayers(Column):
             box.text, box.value = layer.name.replace("&", "&&"), layer in chosen
         if self.parent is not None:
             self.parent.visible = bool(self._layers)
+
+
+def _size(layer: Any) -> tuple[tuple[int, ...], bool]:
+    return finest(layer).shape, layer.rgb

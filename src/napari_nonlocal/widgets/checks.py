@@ -10,7 +10,7 @@ from napari_nonlocal.widgets import quality
 from napari_nonlocal.widgets.controls import Fold, Form, LayerChoice, Note, Row, Tone
 from napari_nonlocal.widgets.layers import finest
 from napari_nonlocal.widgets.line_profile import LineProfile
-from napari_nonlocal.widgets.overlays import on_grid
+from napari_nonlocal.widgets.overlays import Deferred, on_grid
 from napari_nonlocal.widgets.panel import Panel
 from napari_nonlocal.widgets.plot import Plot
 from napari_nonlocal.widgets.results import Origin, origins, part_layer
@@ -59,12 +59,16 @@ class Checks(Fold):
         )
         self.scores = Note(panel)
         self.plot = Plot(panel, height=270, tooltip="The PSNR for each centre weight.")
-        self._with_reference = Row(self.score_button, self.sweep_button, enabled=False)
         super().__init__(
             "Check the result",
             "See what was removed, plot a line profile, or compare with a clean image.",
             *(Form(self.result), self.residual_button, self.verdict, self.profile),
-            *(Form(self.reference), self._with_reference, self.scores, self.plot),
+            *(
+                Form(self.reference),
+                Row(self.score_button, self.sweep_button),
+                self.scores,
+                self.plot,
+            ),
         )
         self.result.changed.connect(self._forget)
         self.reference.changed.connect(self._forget_scores)
@@ -74,7 +78,6 @@ class Checks(Fold):
         self._forget_scores()
 
     def _forget_scores(self) -> None:
-        self._with_reference.enabled = self.reference.value is not None
         self.scores.say("")
         self.plot.draw(None)
 
@@ -86,6 +89,11 @@ class Checks(Fold):
         if origin is None or (source := origin.source()) is None:
             raise ValueError(f"The source of “{result.name}” was deleted, so it cannot be checked.")
         return source, result, origin
+
+    def _reference_on(self, source: Image) -> Deferred:
+        if self.reference.value is None:
+            raise ValueError("Choose a clean reference first.")
+        return on_grid(self.reference.value, source)
 
     def _slice(self, source: Image, origin: Origin, width: int) -> Region:
         """The middle of the current slice, or of the only one that the result has."""
@@ -117,7 +125,7 @@ class Checks(Fold):
     def _prepare_scores(self) -> Run:
         source, result, origin = self._chosen()
         region, read = self._checked_part(source, result, origin)
-        read_clean = on_grid(self.reference.value, source)
+        read_clean = self._reference_on(source)
 
         def work(progress: Progress) -> list[quality.Scores]:
             clean, planned = quality.part_of_array(read_clean(), region), origin.planned
@@ -140,7 +148,7 @@ class Checks(Fold):
     def _prepare_sweep(self) -> Run:
         source, result, origin = self._chosen()
         region = self._slice(source, origin, _SWEPT_WIDTH)
-        read_clean = on_grid(self.reference.value, source)
+        read_clean = self._reference_on(source)
 
         def work(progress: Progress) -> dict[str, list[float]]:
             clean = quality.part_of_array(read_clean(), region)

@@ -13,7 +13,6 @@ from qtpy.QtWidgets import (
     QComboBox,
     QSizePolicy,
     QToolButton,
-    QWidget,
 )
 
 from napari_nonlocal.widgets.layers import record
@@ -73,9 +72,8 @@ class Form(Column):
 class _WheelGuard(QObject):
     """Lets the wheel scroll the panel, and not change whichever control passes under the mouse."""
 
-    def __init__(self, control: QWidget) -> None:
-        super().__init__()
-        self.setParent(control)
+    def __init__(self, control: Any) -> None:
+        super().__init__(control)
         control.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
         control.installEventFilter(self)
 

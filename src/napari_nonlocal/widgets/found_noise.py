@@ -57,7 +57,8 @@ class FoundNoise(Column):
         ]
         self.line.say(report.line)
         self.line.tooltip = "\n".join(filter(None, [_TOOLTIP, report.details, *warnings]))
-        self.warning.say("".join(warnings[:1]), "warning")
+        first = "".join(warnings[:1])
+        self.warning.say(first + " See Options." * ("hot" in first.split()), "warning")
 
 
 def _report(subject: Subject, origin: str) -> _Report:

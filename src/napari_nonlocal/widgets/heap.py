@@ -19,7 +19,7 @@ _is_frozen = False
 
 @contextmanager
 def short_collections() -> Iterator[None]:
-    """Spare the objects that exist from full collections for as long as any thread is in here."""
+    """Spare existing objects from automatic full collections while any thread is in here."""
     global _workers, _is_frozen
     with _lock:
         _workers += 1
@@ -40,6 +40,12 @@ def short_collections() -> Iterator[None]:
 
 def _freeze_before_full_collection(phase: str, info: dict[str, int]) -> None:
     global _is_frozen
-    if phase == "start" and info["generation"] == _OLDEST_GENERATION and not _is_frozen:
-        _is_frozen = True
+    if phase != "start" or info["generation"] != _OLDEST_GENERATION:
+        return
+    is_automatic = gc.get_count()[0] > gc.get_threshold()[0]
+    if is_automatic and not _is_frozen:
         gc.freeze()
+    elif _is_frozen and not is_automatic:
+        # napari calls `gc.collect` to release a deleted layer's GPU memory, and relies on it.
+        gc.unfreeze()
+    _is_frozen = is_automatic

@@ -67,9 +67,8 @@ class Plot(Label):
 
 
 class _Resizes(QObject):
-    def __init__(self, widget: QObject, callback: Callable[[], None]) -> None:
-        super().__init__()
-        self.setParent(widget)
+    def __init__(self, widget: Any, callback: Callable[[], None]) -> None:
+        super().__init__(widget)
         self._callback = callback
         widget.installEventFilter(self)
 

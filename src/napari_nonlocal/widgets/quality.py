@@ -171,7 +171,7 @@ def scores(clean: np.ndarray, image: np.ndarray, axes: str, progress: Progress) 
     for done, at in enumerate(places):
         progress(done, len(places))
         index = tuple(at.get(letter, slice(None)) for letter in axes)
-        truth, plane = clean[index].astype(np.float64), image[index].astype(np.float64)
+        truth, plane = (np.array(a[index], np.float64, ndmin=2) for a in (clean, image))
         valid = np.isfinite(truth) & np.isfinite(plane)
         truth[~valid] = plane[~valid] = 0
         squares, count = squares + float(np.sum((truth - plane) ** 2)), count + int(valid.sum())

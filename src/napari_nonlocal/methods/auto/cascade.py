@@ -16,7 +16,7 @@ from napari_nonlocal.methods.base import Block
 def cascade(levels: Sequence[Level], box: Box, block: Block, noise: NoiseLevel) -> np.ndarray:
     """The denoised (Z, Y, X) `box` of the image, in the block's own frame."""
     sizes = [0.5 ** sum(level.scale.halvings) for level in levels]
-    costs = [sum(stage.cost for stage in (*lv.pilot, *lv.passes, lv.merge)) for lv in levels]
+    costs = [Blocks.cost * (len(lv.pilot) + 1) + Groups.cost * len(lv.passes) for lv in levels]
     setups = [
         Setup(block, level.scale, noise, size / float(np.dot(sizes, costs)))
         for level, size in zip(levels, sizes, strict=True)

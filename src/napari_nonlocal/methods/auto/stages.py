@@ -125,4 +125,4 @@ class Groups:
 
         sums = np.zeros((2, *guide[box].shape), np.float32)
         add_bands(sums, box, grid, work, setup.block, setup.share * self.cost)
-        return np.divide(*sums, out=guide[box].copy(), where=sums[1] > 0)
+        return np.divide(sums[0], sums[1], out=guide[box].copy(), where=sums[1] > 0)
