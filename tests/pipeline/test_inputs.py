@@ -216,6 +216,18 @@ def test_tiles_and_threads_leave_no_seams(method, monkeypatch, axes, shape, tile
     assert_same(nl.denoise(image, method, workers=3, **options), whole, 1e-4)
 
 
+@pytest.mark.parametrize("noise", [NOISE, nl.Rician(SIGMA), nl.Speckle(0.2)], ids=repr)
+def test_a_volume_read_in_slabs_equals_one_read_at_once(method, monkeypatch, noise):
+    image = np.abs(noisy(shapes((14, 24, 24))))
+    image[8:] += 1500 * SIGMA  # These slabs subtract a level of their own.
+    image[3:6, 5:9, 5:9] = np.nan
+    options = {"noise": noise, "axes": "ZYX", "hot_pixels": True, "dtype": "float64"}
+    recipe, region = nl.plan(image, method, **options), np.s_[2:11, :, :]
+    whole = recipe.apply(image, region=region)
+    monkeypatch.setattr("napari_nonlocal.methods.base._SLAB_VOXELS", 3 * 24 * 24)
+    assert_same(recipe.apply(image, region=region), whole, 0.01)
+
+
 def test_a_shallow_ramp_gets_no_terraces_and_is_rounded(method):
     clean = np.broadcast_to(np.linspace(100, 108, 256), (64, 256))
     image = noisy(clean, 3)

@@ -10,7 +10,6 @@ from napari_nonlocal.kernels.box import box_sum
 from napari_nonlocal.kernels.buffers import aligned_zeros
 from napari_nonlocal.kernels.jit import inlined, specialized
 from napari_nonlocal.kernels.patches import GROUP, Patches, distances, in_batches
-from napari_nonlocal.kernels.shift_rows import WEIGHTS, weigh, weight_units
 from napari_nonlocal.kernels.shifts import Comparison, Sums
 from napari_nonlocal.kernels.simd import (
     LANES,
@@ -24,6 +23,7 @@ from napari_nonlocal.kernels.simd import (
     where_equal,
     where_less,
 )
+from napari_nonlocal.kernels.weights import WEIGHTS, weigh, weight_units
 
 
 def block_sums(

@@ -44,4 +44,5 @@ def specialized(*constants: object) -> Callable[[Callable[..., Any]], Callable[.
 
 def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that only kernels call, and that allocates nothing."""
-    return numba.njit(function, **_FLAGS | {"no_cpython_wrapper": True, "_nrt": False})
+    flags: dict[str, Any] = {**_FLAGS, "no_cpython_wrapper": True, "_nrt": False}
+    return numba.njit(function, **flags)

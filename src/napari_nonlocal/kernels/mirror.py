@@ -13,18 +13,21 @@ def mirror_sources(valid: np.ndarray, depths: tuple[int, ...]) -> np.ndarray:
     Holes are filled one axis after another from the last, up to `depths` pixels deep along each.
     A pixel's stand-in depends on nothing further away than twice that.
     """
-    sources = np.where(valid, np.arange(valid.size).reshape(valid.shape), -1)
+    sources = np.arange(1, valid.size + 1, dtype=np.int32).reshape(valid.shape)
+    sources *= valid
+    sources -= 1
     for axis in reversed(range(valid.ndim)):
         if depths[axis] and valid.shape[axis] > 1:
             lines = sources.reshape(math.prod(valid.shape[:axis]), valid.shape[axis], -1)
-            sources = _mirror_along(lines, lines.copy(), depths[axis]).reshape(valid.shape)
+            _mirror_along(lines, depths[axis])
     return sources
 
 
 @kernel
-def _mirror_along(sources: np.ndarray, out: np.ndarray, depth: int) -> np.ndarray:
+def _mirror_along(sources: np.ndarray, depth: int) -> None:
     outer, length, inner = sources.shape
     for n in range(outer):
+        # For now a stand-in s is held as -2 - s, so that its place still counts as a hole.
         for i in range(length):
             for m in range(inner):
                 if sources[n, i, m] >= 0:
@@ -34,6 +37,8 @@ def _mirror_along(sources: np.ndarray, out: np.ndarray, depth: int) -> np.ndarra
                     edge, mirrored = i + step, i + 2 * step
                     if 0 <= edge < length and sources[n, edge, m] >= 0:
                         usable = 0 <= mirrored < length and sources[n, mirrored, m] >= 0
-                        out[n, i, m] = sources[n, mirrored if usable else edge, m]
+                        sources[n, i, m] = -2 - sources[n, mirrored if usable else edge, m]
                         break
-    return out
+        for i in range(length):
+            for m in range(inner):
+                sources[n, i, m] = max(sources[n, i, m], -2 - sources[n, i, m])

@@ -9,7 +9,6 @@ import numpy as np
 from napari_nonlocal.kernels.buffers import aligned_zeros
 from napari_nonlocal.kernels.jit import inlined, specialized
 from napari_nonlocal.kernels.patches import GROUP, Patches, distances, in_batches
-from napari_nonlocal.kernels.shift_rows import EXPONENTIAL, weigh, weight_units
 from napari_nonlocal.kernels.shifts import Comparison
 from napari_nonlocal.kernels.simd import (
     LANES,
@@ -21,6 +20,7 @@ from napari_nonlocal.kernels.simd import (
     store,
     where_less,
 )
+from napari_nonlocal.kernels.weights import EXPONENTIAL, weigh, weight_units
 
 # The cut is sought between these distances. Beyond them, weights are one and zero.
 _NEAREST, _FARTHEST = 1e-9, 1e3

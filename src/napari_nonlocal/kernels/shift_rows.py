@@ -1,71 +1,66 @@
-"""The inner loops of shift-and-filter non-local means: one row of one shift.
+"""The inner loops of shift-and-filter non-local means: a few rows of a few shifts.
 
 A row is cut into LANES strips that lie side by side in a vector's lanes. A step along X is then a
 step of one whole vector: every load is aligned, and sums along X stay in registers.
 
-Patch sums are formed afresh for each pixel. Running sums would save a few additions, but in
-float32 they keep the rounding error of a bright structure long after they have left it.
+Patch sums are formed by additions alone. Running sums would save little, and in float32 they keep
+the rounding error of a bright structure long after they have left it.
 """
 
-import math
 from typing import Any
 
 from napari_nonlocal.kernels.jit import inlined
 from napari_nonlocal.kernels.simd import (
     LANES,
     add_to,
-    add_to_exponent,
+    advance,
     load,
     maximum,
-    minimum,
     multiply_add,
     registers,
     splat,
     store,
     where_equal,
 )
-
-WEIGHTS = ("exponential", "quadratic", "cauchy", "geman-mcclure", "tukey")
-EXPONENTIAL, QUADRATIC, CAUCHY, GEMAN_MCCLURE, TUKEY = range(len(WEIGHTS))
-
-# Exponential weights are held times 2**90, so that float32 follows them down to exp(-150).
-_HEADROOM = 2.0**90
-_VANISHES = 127.0 + 90
-_ROUNDER = 1.5 * 2**23
-
-
-def weight_units(weight: int) -> tuple[float, float]:
-    """The factor that `weigh` wants on (d / h)², and the weight that it gives at d = 0."""
-    return (math.log2(math.e), _HEADROOM) if weight == EXPONENTIAL else (1.0, 1.0)
+from napari_nonlocal.kernels.weights import weigh
 
 
 @inlined
-def weigh(weight: int, square: Any) -> Any:
-    """The weight function, in the units of `weight_units`."""
-    one = splat(1.0)
-    if weight == EXPONENTIAL:
-        power = minimum(square, splat(_VANISHES))
-        rounded = splat(_ROUNDER) - power
-        rest = (splat(_ROUNDER) - rounded) - power
-        # The minimax cubic for 2**rest that is exact at 0: its relative error is 1e-4.
-        cubic = splat(0.05500896 * _HEADROOM) * rest + splat(0.24221137 * _HEADROOM)
-        cubic = (cubic * rest + splat(0.69328297 * _HEADROOM)) * rest + splat(_HEADROOM)
-        result = add_to_exponent(cubic, rounded)
+def _slide(items: Any, state: Any, sums: Any, taps: Any, width: int, uniform: bool) -> None:
+    """Set `sums` to those of the windows of `width` that end at each of the next `width` items.
+
+    `state` carries what the next call needs of these items. With uniform taps a window is the end
+    of one call's items plus the start of the next one's (van Herk): under three additions each.
+    """
+    last = (width - 1) * LANES
+    if uniform:
+        head = load(items, 0)
+        for i in range(0, last, LANES):
+            store(sums, i, load(state, i) + head)
+            head += load(items, i + LANES)
+        store(sums, last, head)
+        tail = load(items, last)
+        for i in range(last - LANES, -1, -LANES):
+            store(state, i, tail)
+            tail += load(items, i)
     else:
-        has_tail = CAUCHY <= weight <= GEMAN_MCCLURE
-        result = one / (one + square) if has_tail else maximum(one - square, splat(0.0))
-        if weight >= GEMAN_MCCLURE:
-            result = result * result
-    return result
+        for end in range(width):
+            total = load(items, end * LANES) * splat(taps[0])
+            for age in range(1, width):
+                at = (end - age) * LANES
+                total += (load(items, at) if at >= 0 else load(state, last + at)) * splat(taps[age])
+            store(sums, end * LANES, total)
+        for i in range(0, last, LANES):
+            store(state, i, load(items, i + LANES))
 
 
 @inlined
-def squared_difference(
+def _squared_difference(
     here: Any, there: Any, x: int, taps: Any, strides: Any, variant: Any
-) -> Any:  # fmt: skip
+) -> Any:
     """Squared differences at one vector, summed over the compared images and the patch's depth."""
     images, depth, _, _, uniform, scaled = variant
-    image_stride, plane_stride = strides
+    image_stride, plane_stride, _ = strides
     total = splat(0.0)
     for layer in range(images * depth):
         at = x + layer // depth * image_stride + layer % depth * plane_stride
@@ -78,63 +73,52 @@ def squared_difference(
 
 
 @inlined
-def distance_row(
-    here: Any,
-    there: Any,
-    strides: Any,
-    taps: Any,
-    ring: Any,
-    row: int,
-    base: Any,
-    out: Any,
-    length: int,
-    variant: Any,
+def sum_down(
+    here: Any, there: Any, strides: Any, taps: Any, state: Any, out: Any, span: int, variant: Any
 ) -> None:
-    """Take in one more row of differences, and set `out` to `base` plus the patch distances.
+    """Take in a patch's height of rows, and give the column sums of the patches that end in each.
 
-    `ring` holds the patch's earlier rows; `row` counts those taken in so far, and the first
-    distances come with the patch's last row. `taps` is the separable kernel along Z, Y and X; of a
-    uniform one, only the first tap along X is read.
+    Rows of `out` and of `state` are `span` floats long. `taps` is the separable kernel along Z, Y
+    and X, unless that is uniform.
     """
-    _, depth, height, width, uniform, _ = variant
-    span = (length + width - 1) * LANES
-    newest = row % height * span
-    if row < height - 1:
-        for x in range(0, span, LANES):
-            store(ring, newest + x, squared_difference(here, there, x, taps, strides, variant))
-    else:
-        partial, along_x = registers(), registers()
-        for tap in range(width):
-            store(partial, tap * LANES, splat(0.0))
-            store(along_x, tap * LANES, splat(taps[depth + height + (0 if uniform else tap)]))
-        for x in range(0, span, LANES):
-            newest_row = squared_difference(here, there, x, taps, strides, variant)
-            store(ring, newest + x, newest_row)
-            # Two chains of additions, so that each waits half as long.
-            even, odd = newest_row if uniform else newest_row * splat(taps[depth]), splat(0.0)
-            for age in range(1, height):
-                older = load(ring, (row - age) % height * span + x)
-                term = older if uniform else older * splat(taps[depth + age])
-                if age > height // 2 + 1:
-                    even = even + term
-                else:
-                    odd = term if age == 1 else odd + term
-            column = even + odd if height > 1 else even
-            # A transposed filter: each partial sum moves up one place as it gains this column.
-            for tap in range(width):
-                earlier = load(partial, (tap + 1) * LANES) if tap < width - 1 else load(base, x)
-                store(
-                    partial, tap * LANES, multiply_add(column, load(along_x, tap * LANES), earlier)
-                )
-            store(out, x - (width - 1) * LANES, load(partial, 0))
+    _, depth, height, _, uniform, _ = variant
+    items, sums = registers(), registers()
+    for x in range(0, span, LANES):
+        for y in range(height):
+            at = x + y * strides[2]
+            store(items, y * LANES, _squared_difference(here, there, at, taps, strides, variant))
+        _slide(items, advance(state, x * (height - 1)), sums, advance(taps, depth), height, uniform)
+        for y in range(height):
+            store(out, x + y * span, load(sums, y * LANES))
 
 
 @inlined
-def accumulate_row(
+def sum_across(columns: Any, taps: Any, out: Any, count: int, add: bool, variant: Any) -> None:
+    """Set `out` to, or `add` to it, the sums of the patches that end at each of the `columns`.
+
+    It works on `count` floats, and on less than a patch's width beyond them.
+    """
+    _, depth, height, width, uniform, _ = variant
+    items, state, sums = registers(), registers(), registers()
+    for i in range(width):
+        store(state, i * LANES, splat(0.0))
+    for x in range(0, count, width * LANES):
+        for i in range(width):
+            store(items, i * LANES, load(columns, x + i * LANES))
+        _slide(items, state, sums, advance(taps, depth + height), width, uniform)
+        for i in range(width):
+            total = load(sums, i * LANES)
+            store(out, x + i * LANES, total + load(out, x + i * LANES) if add else total)
+
+
+@inlined
+def accumulate(
+    shifts: int,
     distances: Any,
+    gates: Any,
+    scale: float,
     pixels: Any,
-    step: int,
-    stride: int,
+    strides: Any,
     own: Any,
     other: Any,
     length: int,
@@ -142,24 +126,54 @@ def accumulate_row(
 ) -> None:
     """Weigh a row of distances, and add each pair's share to both of its pixels.
 
-    `pixels` points at the values; the phases and the factors on the distance follow, `stride`
-    apart. Sums are of differences from the pixel's own value, so an offset costs no precision.
+    Several `shifts` that follow one another along X share the loads and stores of the sums. Each
+    has its gate, which is added to `scale` times its distances. `strides` lead from a pixel to its
+    first partner, to its next layer (the phase, then the factor on the distance), and from one
+    shift's distances and gate to the next one's.
+
+    Sums are of differences from the pixel's own value, so an offset costs no precision.
     """
     weight, gated, uneven, largest = variant
-    sums = 3 if largest else 2
+    step, layer, next_shift = strides
+    kinds = 3 if largest else 2
+    # What the next partners have been given so far; each moves up a place with each pixel.
+    totals, pulls, tops = registers(), registers(), registers()
+    for k in range(shifts):
+        store(totals, k * LANES, splat(0.0))
+        store(pulls, k * LANES, splat(0.0))
+        store(tops, k * LANES, splat(0.0))
     for x in range(0, length * LANES, LANES):
-        square = load(distances, x)
-        if uneven:
-            square *= load(pixels, 2 * stride + x)
-        share = weigh(weight, square)
-        if gated:
-            share = where_equal(load(pixels, stride + x), load(pixels, stride + x + step), share)
-        difference = load(pixels, x + step) - load(pixels, x)
-        at = x * sums
-        add_to(own, at, share)
-        store(own, at + LANES, multiply_add(share, difference, load(own, at + LANES)))
-        add_to(other, at, share)
-        store(other, at + LANES, load(other, at + LANES) - share * difference)
+        at = x * kinds
+        total, pull, top = load(own, at), load(own, at + LANES), splat(0.0)
+        for k in range(shifts):
+            partner = x + step + k * LANES
+            square = load(distances, x + k * next_shift) * splat(scale)
+            square += load(gates, x * shifts + k * LANES)
+            if uneven:
+                square *= load(pixels, 2 * layer + x)
+            share = weigh(weight, square)
+            if gated:
+                share = where_equal(load(pixels, layer + x), load(pixels, layer + partner), share)
+            difference = load(pixels, partner) - load(pixels, x)
+            total, pull = total + share, multiply_add(share, difference, pull)
+            top = maximum(top, share)
+            later, is_last = (k + 1) * LANES, k == shifts - 1
+            given = splat(0.0) if is_last else load(pulls, later)
+            store(totals, k * LANES, share if is_last else load(totals, later) + share)
+            store(pulls, k * LANES, multiply_add(share, difference, given))
+            store(tops, k * LANES, share if is_last else maximum(load(tops, later), share))
+        store(own, at, total)
+        store(own, at + LANES, pull)
         if largest:
-            store(own, at + 2 * LANES, maximum(load(own, at + 2 * LANES), share))
-            store(other, at + 2 * LANES, maximum(load(other, at + 2 * LANES), share))
+            store(own, at + 2 * LANES, maximum(load(own, at + 2 * LANES), top))
+        _give(advance(other, at), totals, pulls, tops, 0, largest)
+    for k in range(1, shifts):
+        _give(advance(other, (length + k - 1) * LANES * kinds), totals, pulls, tops, k, largest)
+
+
+@inlined
+def _give(sums: Any, totals: Any, pulls: Any, tops: Any, k: int, largest: bool) -> None:
+    add_to(sums, 0, load(totals, k * LANES))
+    store(sums, LANES, load(sums, LANES) - load(pulls, k * LANES))
+    if largest:
+        store(sums, 2 * LANES, maximum(load(sums, 2 * LANES), load(tops, k * LANES)))

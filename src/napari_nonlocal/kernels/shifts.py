@@ -5,21 +5,19 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from napari_nonlocal.kernels.buffers import aligned_zeros
-from napari_nonlocal.kernels.jit import specialized
-from napari_nonlocal.kernels.shift_rows import WEIGHTS, accumulate_row, distance_row, weight_units
-from napari_nonlocal.kernels.simd import LANES, address, advance, load, splat, store
+from napari_nonlocal.kernels.simd import LANES
 from napari_nonlocal.kernels.strips import Strips
+from napari_nonlocal.kernels.sweep import TOGETHER, compiled_sweep, scratch_for
+from napari_nonlocal.kernels.weights import WEIGHTS, weight_units
 
 #: One separable part of a patch kernel: its taps along Z, Y and X. The parts sum to the kernel.
 Term = tuple[np.ndarray, np.ndarray, np.ndarray]
 
-_BAND_ROWS = 32  # With all that they pair with, these rows stay in the second-level cache.
-_CORE_WIDTH = 512  # The rows that one row touches stay in the first-level cache.
+_CORE_WIDTH = 384  # Narrower cores stay in the first-level cache, but have more margin.
 _PAIRS_PER_CALL = 1 << 26  # Some hundredths of a second between checkpoints.
 _FAINTEST = 2.0**-110  # A pixel whose held weights sum to less keeps its value.
 
@@ -91,14 +89,14 @@ def weighted_sums(
     span = core[2]
     count = max(round((span.stop - span.start) / _CORE_WIDTH), 1)
     edges = np.linspace(span.start, span.stop, count + 1).astype(int).tolist()
-    pieces = [
-        _held_sums(values, frame, (*core[:2], slice(*ends)), comparison, largest, checkpoint)
-        for ends in itertools.pairwise(edges)
-    ]
-    held = np.concatenate(pieces, axis=-1)
+    held = np.zeros((3 if largest else 2, *(s.stop - s.start for s in core)), np.float32)
+    for left, right in itertools.pairwise(edges):
+        piece = (*core[:2], slice(left, right))
+        strips, sums = _held_sums(values, frame, piece, comparison, largest, checkpoint)
+        strips.fold(sums, piece, held, left - span.start)
     unit = np.float64(1 / weight_units(WEIGHTS.index(comparison.weight))[1])
-    pull = held[1] / (held[0] + np.float32(_FAINTEST))
-    return Sums(held[0] * unit, pull, held[2] * unit if largest else None)
+    held[1] /= held[0] + np.float32(_FAINTEST)
+    return Sums(held[0] * unit, held[1], held[2] * unit if largest else None)
 
 
 def _held_sums(
@@ -108,7 +106,7 @@ def _held_sums(
     comparison: Comparison,
     largest: bool,
     checkpoint: Callable[[], None],
-) -> np.ndarray:
+) -> tuple[Strips, np.ndarray]:
     shape = values.shape[1:]
     search = tuple(min(r, n - 1) for r, n in zip(comparison.search, shape, strict=True))
     strips = Strips.around(core, shape, comparison.patch, search)
@@ -119,33 +117,33 @@ def _held_sums(
     weight = WEIGHTS.index(comparison.weight)
     widths = tuple(2 * radius + 1 for radius in comparison.patch)
     factor = weight_units(weight)[0]
-    # Every constant factor rides on the taps along X.
-    across = taps[0, 0] * taps[0, widths[0]] if uniform else 1
-    taps[:, -widths[2] :] *= factor * comparison.images[0][1] * across
+    scale = factor * comparison.images[0][1]
+    if uniform:
+        scale *= math.prod(axis[0] for axis in comparison.terms[0])
     symmetric = comparison.symmetric and comparison.precision is None
     shifts = shift_table(len(values), frame, search, symmetric)
     bias = comparison.bias(shifts[:, :4]) * factor if comparison.bias else np.zeros(len(shifts))
-    bias = bias.astype(np.float32)
+    runs = _runs(len(values), frame, search, symmetric)
 
-    sweep = _sweep(
+    sweep = compiled_sweep(
         (len(comparison.images), *widths, uniform, comparison.precision is not None),
         (weight, comparison.phases is not None, comparison.sharpness is not None, largest),
     )
     planes, rows, places, _ = strips.size
     sums = aligned_zeros(planes, rows, places, 3 if largest else 2, LANES)
-    scratch = aligned_zeros(6 + len(taps) * widths[1], places, LANES)
     outside = np.where((strips.columns < 0) | (strips.columns >= shape[2]), np.inf, 0)
     origin = np.subtract(strips.margins, strips.start)[:2]
     bounds = np.array([[span.start, span.stop] for span in core[:2]]) + origin[:, None]
     arguments = (
-        compared, pixels, sums, scratch, outside.astype(np.float32), taps, bounds, frame,
+        shifts, bias.astype(np.float32), np.float32(scale), compared, pixels, sums,
+        scratch_for(places, widths, len(taps)), outside.astype(np.float32), taps, bounds, frame,
         strips.length,
     )  # fmt: skip
-    batch = max(_PAIRS_PER_CALL // (math.prod(strips.size) * len(taps)), 1)
-    for first in range(0, len(shifts), batch):
+    batch = max(_PAIRS_PER_CALL // (math.prod(strips.size) * len(taps) * TOGETHER), 1)
+    for first in range(0, len(runs), batch):
         checkpoint()
-        sweep(shifts[first : first + batch], bias[first : first + batch], *arguments)
-    return strips.fold(sums, core)
+        sweep(runs[first : first + batch], *arguments)
+    return strips, sums
 
 
 def _layers(
@@ -159,7 +157,10 @@ def _layers(
     own = {0: values, 1: comparison.phases, 2: comparison.sharpness}
     count = max(place for place, array in own.items() if array is not None) + 1
     shared = len(layers) == 1 and first is values
-    stack = aligned_zeros(count + (0 if shared else len(layers)), len(values), *strips.size)
+    shape = (count + (0 if shared else len(layers)), len(values), *strips.size)
+    # Rows are taken a patch's height at a time, so the sweep reads a few beyond the last.
+    room = aligned_zeros(math.prod(shape[:-2]) + 2 * strips.margins[1] + 1, *shape[-2:])
+    stack = room[: math.prod(shape[:-2])].reshape(shape)
     for place, array in own.items():
         if array is not None:
             strips.fill(stack[place], array)
@@ -180,81 +181,14 @@ def shift_table(frames: int, frame: int, search: tuple[int, ...], symmetric: boo
     return np.column_stack([shifts, both])[np.where(both, place > 0, place != 0)]
 
 
-@functools.cache
-def _sweep(distance_variant: tuple[Any, ...], weight_variant: tuple[Any, ...]) -> Any:
-    """Compile the loop over shifts and rows, with sizes and options as constants."""
-    images, depth, height, width, uniform, scaled = distance_variant
-    weight, gated, uneven, largest = weight_variant
-
-    @specialized(*map(int, distance_variant + weight_variant))
-    def sweep(
-        shifts: np.ndarray,
-        bias: np.ndarray,
-        compared: np.ndarray,
-        pixels: np.ndarray,
-        sums: np.ndarray,
-        scratch: np.ndarray,
-        outside: np.ndarray,
-        taps: np.ndarray,
-        bounds: np.ndarray,
-        frame: int,
-        length: int,
-    ) -> None:
-        _, frames, planes, rows, places, _ = pixels.shape
-        row = places * LANES
-        plane = rows * row
-        layer = frames * planes * plane
-        margin = (places - length) // 2 * LANES
-        kinds = 3 if largest else 2
-        # Scratch rows: the gate; the distances, after a spare row; unwanted sums; the rings.
-        gate = address(scratch)
-        distances, unwanted, rings = advance(gate, 2 * row), advance(gate, 3 * row), 6 * row
-        corner = depth // 2 * plane + height // 2 * row + width // 2 * LANES
-        for band in range(height // 2, rows - height // 2, _BAND_ROWS):
-            for n in range(len(shifts)):
-                dz, dy, dx, both = shifts[n, 1], shifts[n, 2], shifts[n, 3], shifts[n, 4]
-                step = (shifts[n, 0] * planes + dz) * plane + dy * row + dx * LANES
-                # Pairs with an end in the core, and both ends in the array.
-                z0 = max(bounds[0, 0] - max(dz * both, 0), depth // 2 - min(dz, 0))
-                z1 = min(bounds[0, 1] - min(dz * both, 0), planes - depth // 2 - max(dz, 0))
-                y0 = max(bounds[1, 0] - max(dy * both, 0), height // 2 - min(dy, 0), band)
-                y1 = min(bounds[1, 1] - min(dy * both, 0), rows - height // 2 - max(dy, 0))
-                y1 = min(y1, band + _BAND_ROWS)
-                if y1 <= y0:
-                    continue
-                for x in range(0, length * LANES, LANES):
-                    ends = load(address(outside), margin + x)
-                    ends += load(address(outside), margin + x + dx * LANES)
-                    store(gate, x, ends + splat(bias[n]))
-                for z in range(z0, z1):
-                    for taken in range(y1 - y0 + height - 1):
-                        at = z * plane + (y0 + taken) * row + margin
-                        here = advance(address(compared), frame * planes * plane + at - corner)
-                        for term in range(1 if uniform else len(taps)):
-                            distance_row(
-                                here,
-                                advance(here, step),
-                                (layer, plane),
-                                advance(address(taps), term * (depth + height + width)),
-                                advance(gate, rings + term * height * row),
-                                taken,
-                                distances if term else gate,
-                                distances,
-                                length,
-                                (images, depth, height, width, uniform, scaled),
-                            )
-                        if taken >= height - 1:
-                            at -= (height - 1) * row
-                            own = advance(address(sums), at * kinds)
-                            accumulate_row(
-                                distances,
-                                advance(address(pixels), frame * planes * plane + at),
-                                step,
-                                layer,
-                                own,
-                                advance(own, step * kinds) if both else unwanted,
-                                length,
-                                (weight, gated, uneven, largest),
-                            )
-
-    return sweep
+@functools.lru_cache(maxsize=32)
+def _runs(frames: int, frame: int, search: tuple[int, ...], symmetric: bool) -> np.ndarray:
+    """The shift table in runs of TOGETHER or 1 along X, as rows of (first shift, count)."""
+    shifts = shift_table(frames, frame, search, symmetric)
+    runs, first = [], 0
+    while first < len(shifts):
+        along = shifts[first : first + TOGETHER, 3]
+        count = TOGETHER if np.count_nonzero(np.diff(along) == 1) == TOGETHER - 1 else 1
+        runs.append((first, count))
+        first += count
+    return np.array(runs, np.intp).reshape(-1, 2)

@@ -85,6 +85,11 @@ def _shuffle(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(a, b, ir.Constant(_INTEGERS, lanes))
 
 
+def _with_bits(builder: Any, value: Any, kept: int, added: int) -> Any:
+    bits = builder.and_(builder.bitcast(value, _INTEGERS), ir.Constant(_INTEGERS, [kept] * LANES))
+    return builder.bitcast(builder.or_(bits, ir.Constant(_INTEGERS, [added] * LANES)), _FLOATS)
+
+
 @_intrinsic
 def address(_: Any, array: Any) -> Any:
     """A pointer to the first item of a contiguous array."""
@@ -174,10 +179,22 @@ def sqrt(builder: Any, value: Any) -> Any:
 
 
 @_operation(_VECTOR, _VECTOR, _VECTOR)
-def add_to_exponent(builder: Any, value: Any, rounded: Any) -> Any:
-    """`value * 2**n`, where `rounded` holds the whole number n plus 1.5 * 2**23."""
-    power = builder.shl(builder.bitcast(rounded, _INTEGERS), ir.Constant(_INTEGERS, [23] * LANES))
-    return builder.bitcast(builder.add(builder.bitcast(value, _INTEGERS), power), _FLOATS)
+def subtract_as_bits(builder: Any, value: Any, amount: Any) -> Any:
+    """The floats whose bits are those of `value`, less the whole part of `amount`."""
+    bits = builder.sub(builder.bitcast(value, _INTEGERS), builder.fptosi(amount, _INTEGERS))
+    return builder.bitcast(bits, _FLOATS)
+
+
+@_operation(_VECTOR, _VECTOR)
+def exponent_part(builder: Any, value: Any) -> Any:
+    """The largest power of two that is not above `value`; zero for a denormal."""
+    return _with_bits(builder, value, kept=0x7F800000, added=0)
+
+
+@_operation(_VECTOR, _VECTOR)
+def mantissa_part(builder: Any, value: Any) -> Any:
+    """`value` over its `exponent_part`, from 1 to 2."""
+    return _with_bits(builder, value, kept=0x007FFFFF, added=0x3F800000)
 
 
 @_operation(types.float32, _VECTOR)

@@ -63,17 +63,14 @@ class Strips:
         frames = plain_floats(frames)
         _gather(frames, planes, rows, mirrored, np.float32(factor), out.reshape(-1))
 
-    def fold(self, sums: np.ndarray, core: tuple[slice, ...]) -> np.ndarray:
-        """Gather (Z, Y, X, kind, strip) sums, margins too, as (kind, Z, Y, X) over the core.
+    def fold(self, sums: np.ndarray, core: tuple[slice, ...], out: np.ndarray, left: int) -> None:
+        """Gather (Z, Y, X, kind, strip) sums, margins too, into `out`, from its column `left` on.
 
-        The first two kinds are added; a third is a maximum.
+        `out` is (kind, Z, Y, X) zeros. The first two kinds are added; a third is a maximum.
         """
-        z, y = (
-            core[i].start - self.start[i] + self.margins[i] for i in (0, 1)
-        )  # fmt: skip
-        out = np.zeros((sums.shape[3], *(span.stop - span.start for span in core)), np.float32)
-        _fold(sums, z, y, self.start[2] - self.margins[2] - core[2].start, self.length, out)
-        return out
+        z, y = (core[i].start - self.start[i] + self.margins[i] for i in (0, 1))
+        x = self.start[2] - self.margins[2] - core[2].start + left
+        _fold(sums, (z, y, x), self.length, left, left + core[2].stop - core[2].start, out)
 
 
 @kernel
@@ -96,14 +93,16 @@ def _gather(
 
 
 @kernel
-def _fold(sums: np.ndarray, z0: int, y0: int, x0: int, length: int, out: np.ndarray) -> None:
-    kinds, planes, rows, width = out.shape
+def _fold(
+    sums: np.ndarray, corner: tuple[int, ...], length: int, left: int, right: int, out: np.ndarray
+) -> None:
+    kinds, planes, rows, _ = out.shape
     for z in range(planes):
         for y in range(rows):
-            row = sums[z0 + z, y0 + y]
+            row = sums[corner[0] + z, corner[1] + y]
             for strip in range(LANES):
-                first = x0 + strip * length
-                for i in range(max(-first, 0), min(len(row), width - first)):
+                first = corner[2] + strip * length
+                for i in range(max(left - first, 0), min(len(row), right - first)):
                     place, x = np.uint64(i), np.uint64(first + i)
                     out[0, z, y, x] += row[place, 0, strip]
                     out[1, z, y, x] += row[place, 1, strip]

@@ -1,5 +1,6 @@
 """What a method is, and what the pipeline gives it."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -12,6 +13,8 @@ from napari_nonlocal._settings import check_settings
 METHODS: dict[str, type["Method"]] = {}
 
 Size = int | tuple[int, ...]
+
+_SLAB_VOXELS = 1 << 18
 
 
 def grow(
@@ -27,6 +30,12 @@ def grow(
         for span, outer in zip(box, wide, strict=True)
     )
     return wide, inner
+
+
+def slabs(shape: tuple[int, ...]) -> list[slice]:
+    """Cut a (T, Z, Y, X) shape along Z, so that temporary arrays stay small."""
+    planes = max(_SLAB_VOXELS * shape[1] // math.prod(shape), 1)
+    return [slice(z, min(z + planes, shape[1])) for z in range(0, shape[1], planes)]
 
 
 @dataclass(frozen=True)

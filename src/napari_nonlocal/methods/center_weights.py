@@ -37,7 +37,8 @@ def share_of(center: float | np.ndarray, total: np.ndarray) -> np.ndarray:
 
 def james_stein(count: float | np.ndarray, squares: float | np.ndarray) -> np.ndarray:
     """The positive-part James-Stein p for `count` residuals, given their sum of squares."""
-    return np.maximum(1 - np.maximum(count - 2, 0) / np.maximum(squares, np.float32(1e-20)), 0)
+    freedom = np.clip(count - 2, 1e-30, np.inf)
+    return 1 - freedom / np.maximum(squares, freedom)
 
 
 def local_james_stein(
@@ -46,8 +47,8 @@ def local_james_stein(
     """The James-Stein p over the valid pixels of a block around each pixel."""
     if valid is not None:
         return james_stein(box_sum(valid, radii), box_sum(np.square(residual * valid), radii))
-    count = np.ones((1, 1, 1), np.float32)
-    for along, radius in zip(np.indices(residual.shape, sparse=True), radii, strict=True):
-        inside = np.minimum(along, radius) + np.minimum(along.max() - along, radius) + 1
-        count = count * inside.astype(np.float32)
-    return james_stein(count, box_sum(np.square(residual), radii))
+    z, y, x = (
+        box_sum(np.ones((1, 1, length)), (0, 0, radius)).ravel()
+        for length, radius in zip(residual.shape, radii, strict=True)
+    )
+    return james_stein(np.outer(z, y)[..., None] * x, box_sum(np.square(residual), radii))

@@ -7,8 +7,8 @@ from typing import ClassVar, Self
 import numpy as np
 
 from napari_nonlocal._settings import setting
-from napari_nonlocal.kernels.shift_rows import WEIGHTS
 from napari_nonlocal.kernels.shifts import Comparison, Sums, weighted_sums
+from napari_nonlocal.kernels.weights import WEIGHTS
 from napari_nonlocal.methods import center_weights as centers
 from napari_nonlocal.methods.base import Block, Geometry, Method, Scene, Size
 from napari_nonlocal.methods.nlm_defaults import default_h, default_sizes
@@ -139,6 +139,13 @@ class NLM(Method):
     def fill_depth(self, geometry: Geometry) -> tuple[int, ...]:
         """Missing pixels are never averaged; they only complete their neighbours' patches."""
         return self.radii(geometry, "patch_size")
+
+    def tile(self, geometry: Geometry) -> tuple[int, ...]:
+        """A plane's arrays stay in the second-level cache, unless the halo asks for more."""
+        if geometry.shape[0] > 1:
+            return super().tile(geometry)
+        rows = min(max(256, 16 * self.reach(geometry)[1]), 512)
+        return (1, rows, 2 * rows)
 
     def radii(self, geometry: Geometry, name: str) -> tuple[int, ...]:
         """The (Z, Y, X) radii of one of the size settings."""

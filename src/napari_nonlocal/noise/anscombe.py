@@ -9,6 +9,7 @@ import functools
 import numpy as np
 
 from napari_nonlocal.noise.lookup import Lookup
+from napari_nonlocal.noise.products import times
 
 POISSON_SHIFT = 3 / 8
 SPECKLE_SHIFT = 7 / 8
@@ -66,7 +67,7 @@ def poisson_table(
         return Lookup(np.arange(2.0), np.full(2, _BRIGHT_GAP))
     counts = np.arange(160.0)
     values = counts[:, None] + shift + read_variance**0.5 * _NORMAL
-    of_count = root(values, knee) @ _NORMAL_WEIGHTS
+    of_count = times(root(values, knee), _NORMAL_WEIGHTS)
     ratios = _LEVELS[:, None] / counts[1:]
     chances = np.cumprod(np.column_stack([np.exp(-_LEVELS), ratios]), axis=1)
     return _table(chances @ of_count, _LEVELS + shift)

@@ -9,6 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from napari_nonlocal.noise.products import times
+
 SIDE = 8
 
 
@@ -45,37 +47,40 @@ class Blocks:
     def of(cls, planes: np.ndarray) -> "Blocks | None":
         """Cut up (N, Y, X) planes; into smaller blocks if gaps leave few. None if all is even."""
         finite = np.isfinite(planes)
+        found = np.count_nonzero(finite)
         for side in (SIDE, 4, 2):
             shape = (min(side, planes.shape[1]), min(side, planes.shape[2]))
             if 1 in shape:
                 shape = (min(2 * side, planes.shape[1]), min(2 * side, planes.shape[2]))
-            present = np.asarray(cut(finite, shape).all(axis=-1))
+            present = np.ones((len(planes), *np.floor_divide(planes.shape[1:], shape)), bool)
+            if found < finite.size:
+                present &= cut(finite, shape).all(axis=-1)
             size = shape[0] * shape[1]
-            if present.sum() >= max(np.count_nonzero(finite) / size / 8, 1):
+            if present.sum() >= max(found / size / 8, 1):
                 break
         values = cut(planes, shape)
         values = values.reshape(-1, size) if present.all() else values[present]
-        if size < 3 or not values.size or values.min() == values.max():
+        if size < 3 or not values.size or (values == values[0, 0]).all():
             return None
         # Medians, since one wild pixel must not cost the others their digits in float32.
         probe = values[:: len(values) // 256 + 1]
         origin = float(np.median(probe))
         spread = np.abs(probe - origin)
         unit = float(np.median(spread[spread > 0]) if spread.any() else np.ptp(values))
-        values = values - origin
-        values /= unit
-        pixels = values.clip(-1e8, 1e8, out=values).astype(np.float32)
+        with np.errstate(over="ignore"):
+            pixels = np.divide(values - origin, unit, out=np.empty(values.shape, np.float32))
+        pixels.clip(-1e8, 1e8, out=pixels)
         means = row_means(pixels)
         power = transform(pixels - means[:, None], shape) ** 2
         return cls(shape, pixels, means, power, _stuck(pixels, shape), present, origin, unit)
 
-    @property
+    @functools.cached_property
     def orders(self) -> np.ndarray:
         """Each coefficient's degree along Y and X together, scaled so that the highest is 14."""
         rows, columns = np.indices(self.shape).reshape(2, -1)
         return (rows + columns) * 14 / (sum(self.shape) - 2)
 
-    @property
+    @functools.cached_property
     def oblique(self) -> np.ndarray:
         """The coefficients that neither rows nor columns of equal values can excite."""
         rows, columns = np.indices(self.shape).reshape(2, -1)
@@ -136,13 +141,13 @@ def matrix(shape: tuple[int, int]) -> np.ndarray:
 
 def transform(pixels: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     """The coefficients of blocks that are given as rows."""
-    return pixels @ matrix(shape).T
+    return times(pixels, matrix(shape).T)
 
 
 def row_means(rows: np.ndarray) -> np.ndarray:
     """`rows.mean(axis=1)`, which is slow for rows as short as these."""
     size = rows.shape[1]
-    return rows.astype(np.float32, copy=False) @ np.full(size, 1 / size, np.float32)
+    return times(rows.astype(np.float32, copy=False), np.full(size, 1 / size))
 
 
 def _stuck(pixels: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
@@ -153,4 +158,4 @@ def _stuck(pixels: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     same[:-below] = (flat[:-below] == flat[below:]) & (flat[:-below] == flat[1 : 1 - below])
     place = np.arange(size)
     inside = (place < size - below) & ((1 in shape) | (place % below < below - 1))
-    return same.reshape(-1, size).astype(np.float32) @ inside.astype(np.float32) / inside.sum()
+    return times(same.reshape(-1, size).astype(np.float32), inside) / inside.sum()

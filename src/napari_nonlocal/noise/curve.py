@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_nonlocal.noise.blocks import SIDE, Blocks, matrix, row_means, transform
+from napari_nonlocal.noise.blocks import SIDE, Blocks, matrix, row_means
 from napari_nonlocal.noise.measurement import Measurement, bin_by, bin_means, bin_ranks, merge_close
+from napari_nonlocal.noise.products import times, weighted_sums
 from napari_nonlocal.noise.spectrum import Spectrum
 
 #: No detector follows a line more closely, so no bin is trusted further.
@@ -59,7 +60,8 @@ class Curve:
         effective = np.minimum(totals**2 / np.bincount(bins, weights**2), 4 * totals)
         shares = np.zeros((len(counts), len(bins)), np.float32)
         shares[bins, np.arange(len(bins))] = weights / totals[bins]
-        variances, errors = _measure(blocks, spectrum, shares @ blocks.power, effective)
+        power = weighted_sums(shares, blocks.power)
+        variances, errors = _measure(blocks, spectrum, power, effective)
         # An edge that clips a block's corner looks like noise; only its neighbours betray it.
         rough = np.maximum(1 - 2 * bin_means(bins, measured.flatness, weights), 0)
         errors = np.sqrt(errors**2 + (rough / 4) ** 2 + _MODEL_ERROR**2)
@@ -178,9 +180,10 @@ def skew_slope(blocks: Blocks, measured: Measurement) -> tuple[float, float]:
     """
     fine_basis = matrix(blocks.shape)[measured.spectrum.band]
     deviations = blocks.pixels - blocks.means[:, None]
-    fine = transform(deviations, blocks.shape)[:, measured.spectrum.band] @ fine_basis
+    projection = times(fine_basis.T, fine_basis)
+    fine = times(deviations, projection)
     size = deviations.shape[1]
-    response = float(((np.eye(size) - 1 / size) * (fine_basis.T @ fine_basis) ** 2).sum())
+    response = float(((np.eye(size) - 1 / size) * projection**2).sum())
     moments = np.einsum("ij,ij,ij->i", deviations, fine, fine).astype(np.float64) / response
     weights = measured.weights / measured.weights.sum()
     moment, variance = weights @ moments, weights @ measured.variances

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from napari_nonlocal.noise.blocks import Blocks
+from napari_nonlocal.noise.products import times, weighted_sums
 from napari_nonlocal.noise.spectrum import Evidence, Spectrum, fit_spectrum, middle_band
 
 _MOST_BINS = 24
@@ -129,13 +130,11 @@ class Measurement:
     def _evidence(self, blocks: Blocks) -> Evidence:
         ordinary = _below(self.variances / self.usual, 10, 2) + _TINY
         rough = ordinary * (_below(self.roughness, 5, 2) - _below(self.roughness, 1.5, 2) + _TINY)
-        flat_power, rough_power = (
-            (weights / self.usual / weights.sum()) @ blocks.power
-            for weights in (self.weights, rough)
-        )
+        shares = np.array([one / self.usual / one.sum() for one in (self.weights, rough)])
+        flat_power, rough_power = weighted_sums(shares, blocks.power)
         flat_power += 1e-9 * flat_power.mean() + _TINY
         middle = middle_band(blocks)
-        energy = blocks.power @ (middle / flat_power) / self.usual
+        energy = times(blocks.power, middle / flat_power) / self.usual
         low, high = np.quantile(
             energy[self.roughness <= np.quantile(self.roughness, min(0.3 + 16 / len(energy), 1))],
             (0.1, 0.9),

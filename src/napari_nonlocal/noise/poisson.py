@@ -110,10 +110,10 @@ class PoissonGaussian(NoiseModel):
     def domain(self, block: np.ndarray, averaging: bool) -> Domain:
         knee = anscombe.poisson_knee(self._read_variance, self._shift)
         padding = _padding(block, self.offset - self._shift * self.gain, _OUT_OF_REACH * self.gain)
-        original = None if padding is None else block.copy()
+        original, shape = None if padding is None else block.copy(), block.shape
 
         def restore(filtered: np.ndarray, box: tuple[slice, ...]) -> np.ndarray:
-            there = self.map_arrays(lambda values: np.broadcast_to(values, block.shape)[box])
+            there = self.map_arrays(lambda values: np.broadcast_to(values, shape)[box])
             restored = there._restored(np.array(filtered, np.float64), knee)
             if padding is not None and original is not None:
                 np.copyto(restored, original[box], where=padding[box])

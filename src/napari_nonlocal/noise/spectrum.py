@@ -14,6 +14,7 @@ import numpy as np
 from napari_nonlocal.noise import correlation
 from napari_nonlocal.noise.blocks import SIDE, Blocks, basis
 from napari_nonlocal.noise.correlation import Lags
+from napari_nonlocal.noise.products import times
 
 # Orders of the basis (0 to 14) at which bands start.
 _MIDDLE, _FINE, _FINER, _FINEST = 3, 7, 9, 12
@@ -58,7 +59,8 @@ class Spectrum:
     def variances(self, power: np.ndarray) -> np.ndarray:
         """The noise variance that rows of `power` imply: in the band, and in the coarse one."""
         bands = np.column_stack([one / self.power[one].sum() for one in (self.band, self.coarse)])
-        return (power @ bands.astype(power.dtype)).T.astype(np.float64, order="C")
+        found = times(power, bands) if power.ndim > 1 else power @ bands
+        return found.T.astype(np.float64, order="C")
 
     def finer_bands(self, blocks: Blocks) -> list[int]:
         """The orders from which the noise could be measured too, if it has power there."""

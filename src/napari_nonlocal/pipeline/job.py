@@ -11,7 +11,8 @@ import numpy as np
 from napari_nonlocal.methods.base import Block, Method, Scene, grow
 from napari_nonlocal.pipeline import tiles
 from napari_nonlocal.pipeline.axes import SPATIAL, Box, Index, Layout
-from napari_nonlocal.pipeline.source import Reader, Source, Tile
+from napari_nonlocal.pipeline.reader import Reader, Tile
+from napari_nonlocal.pipeline.source import Source
 
 _SAMPLE_SIDES = {1: (1, 1, 4096), 2: (1, 256, 256), 3: (16, 64, 64)}
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -59,7 +60,10 @@ class Job:
             method.tile(geometry),
             at_once // math.gcd(at_once, planes) if planes < 4 * at_once else 1,
         )
-        with tiles.helpers(workers if at_once < workers else 0) as spread:
+        shared = at_once < workers
+        if shared and geometry.shape[0] == 1:
+            at_once += 1  # It fills the gaps that the others' serial steps leave; a plane is small.
+        with tiles.helpers(workers if shared else 0) as spread:
             write = functools.partial(replace(job, spread=spread)._write, out, region)
             tasks = (
                 functools.partial(write, dict(zip(outer, at, strict=True)), core)
@@ -98,11 +102,11 @@ class Job:
         if layout.is_alpha(at) or (reader.model.is_noiseless and method.restores):
             tile = Tile(layout.to_block(self.source.image[index])[0])
         else:
-            tile = reader.read(at, core, checkpoint)
+            tile = reader.read(at, core, checkpoint, self.spread)
         untouched = tile.original if method.restores else np.zeros(1, self.dtype)
         if tile.block is None:
             return untouched
-        result = method.filter(replace(tile.block, spread=self.spread))
+        result = method.filter(tile.block)
         if method.restores:
             result = tile.restore(result, method.kept_share)
         if tile.block.valid is None:

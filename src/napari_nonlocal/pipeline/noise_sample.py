@@ -1,6 +1,5 @@
 """Which pixels the noise is measured on. The choice follows the image's shape and no chunking."""
 
-import itertools
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -50,21 +49,21 @@ def sample_windows(
             windows.append(window)
         if found >= _ENOUGH_PIXELS or (pixels > _HUGE_CHANNEL and read >= _MOST_WINDOWS_READ):
             break
-    return np.stack(windows) if windows else np.full((1, 1, 1, 1), np.nan)
+    return np.stack(windows, dtype=np.float64) if windows else np.full((1, 1, 1, 1), np.nan)
 
 
 def read_window(image: Any, layout: Layout, index: Index, mask: Any) -> np.ndarray:
-    """One frame of `image[index]` as (Z, Y, X) float64, with NaN outside the mask."""
-    window = layout.to_block(image[index])[0].astype(np.float64, order="C")
-    if mask is not None:
-        window[~layout.to_block(_read_mask(mask, index, image.shape))[0]] = np.nan
-    return window
+    """One frame of `image[index]` as (Z, Y, X), with NaN outside the mask."""
+    window = layout.to_block(image[index])[0]
+    if mask is None:
+        return window
+    inside = layout.to_block(_read_mask(mask, index, image.shape))[0]
+    return np.where(inside, window, np.float64("nan"))
 
 
 def _varying_pixels(plane: np.ndarray) -> int:
-    present = np.isfinite(plane)
-    values = plane if present.all() else plane[present]
-    return values.size if values.size and values.min() < values.max() else 0
+    values = plane[np.isfinite(plane)] if plane.dtype.kind == "f" else plane
+    return values.size if (values != values.flat[:1]).any() else 0
 
 
 def _read_mask(mask: Any, index: Index, shape: tuple[int, ...]) -> np.ndarray:
@@ -100,6 +99,7 @@ def _window_length(length: int, side: int, small: bool) -> int:
 def _spread(counts: tuple[int, int, int]) -> Iterator[tuple[int, ...]]:
     """Yield cells of a grid, each once, in an order that covers it evenly."""
     steps = np.arange(_MOST_WINDOWS_TRIED)[:, None]
-    cells = map(tuple, ((0.5 + steps * _STEPS) % 1 * counts).astype(int).tolist())
-    rest = np.ndindex(counts) if math.prod(counts) <= _MOST_WINDOWS_TRIED else ()
-    yield from dict.fromkeys(itertools.chain(cells, rest))
+    cells = np.ravel_multi_index(((0.5 + steps * _STEPS) % 1 * counts).astype(int).T, counts)
+    rest = range(math.prod(counts)) if math.prod(counts) <= _MOST_WINDOWS_TRIED else ()
+    for cell in dict.fromkeys([*cells.tolist(), *rest]):
+        yield cell // (counts[1] * counts[2]), *divmod(cell % (counts[1] * counts[2]), counts[2])

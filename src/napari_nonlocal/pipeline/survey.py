@@ -111,7 +111,8 @@ def _uneven(
         starts, sizes = (at.get("T", 0), z, 0, 0), (1, thickness, height, width)
         box = tuple(slice(start, start + size) for start, size in zip(starts, sizes, strict=True))
         volumes.append(read_window(image, layout, layout.index({**at, **channel}, box), mask))
-    sigma = layout.from_block(sigma_map(np.stack(volumes), even, float(even.sigma))[None])
+    stack = np.stack(volumes, dtype=np.float64)
+    sigma = layout.from_block(sigma_map(stack, even, float(even.sigma))[None])
     kept = [letter for letter in layout.axes if letter in layout.slots]
     sizes_by_letter = dict(zip(kept, sigma.shape, strict=True))
     shape = [sizes_by_letter.get(letter, 1) for letter in layout.axes if letter in SPATIAL]

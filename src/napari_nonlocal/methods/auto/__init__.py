@@ -64,12 +64,14 @@ class Auto(Method):
 
     def fill_depth(self, geometry: Geometry) -> tuple[int, ...]:
         """As deep as the largest block that can hold a valid pixel."""
-        return tuple(min(radius, 32) for radius in self.reach(geometry))
+        sizes = [blocks.size for blocks in design(geometry, self.effort)[0].pilot]
+        largest = np.max(sizes, axis=0) if sizes else self.reach(geometry)
+        return tuple(np.minimum(self.reach(geometry), largest).tolist())
 
     def tile(self, geometry: Geometry) -> tuple[int, ...]:
         """Large, since the halo is wide; threads share a tile instead."""
         if geometry.shape[0] > 1:
-            return (48, 160, 160)
+            return (48, 176, 176)
         return (1, *[int(1200 / math.sqrt(2 * geometry.time_radius + 1))] * 2)
 
     def threads_per_tile(self, geometry: Geometry) -> int:

@@ -39,7 +39,7 @@ def _merged(
     wide = level.merge.grid(box, level.scale).box
     scales = level.scale, levels[1].scale
     needed = coarse_box(wide, *scales)
-    small = _merged(levels[1:], setups[1:], halve(values, *scales), needed)
+    small = _merged(levels[1:], setups[1:], halve(values, *scales, setup.block), needed)
     detail = _estimate(level, level.passes, values, wide, setup)[own]
     smooth = enlarge(Piece.at(needed, small), wide, *scales)
     detail -= smooth

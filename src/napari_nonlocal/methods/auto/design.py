@@ -59,12 +59,16 @@ _VOLUME: dict[str, _Table] = {
         ((_SMALL_CUBES,), ()),
     ],
 }
+#: From this many planes on, the third scale gains under 0.1 dB, and its halo costs much memory.
+_DEEP = 16
 
 
 def design(geometry: Geometry, effort: str) -> list[Level]:
     """The levels for an image, finest first, without the stages for which it is too small."""
     volume = geometry.shape[0] > 1
     table = (_VOLUME if volume else _PLANE)[effort]
+    if geometry.shape[0] >= _DEEP:
+        table = table[:2]
     return [
         Level(
             scale,

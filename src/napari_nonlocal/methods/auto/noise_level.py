@@ -12,7 +12,7 @@ import numpy as np
 from napari_nonlocal.kernels.resample import blur_planes, weighted_take
 from napari_nonlocal.methods.auto.pieces import Piece
 from napari_nonlocal.methods.auto.scales import Scale
-from napari_nonlocal.methods.base import Block
+from napari_nonlocal.methods.base import Block, slabs
 
 _CELL = 8
 _CELL_TAPS = np.array([1, 3, 4, 3, 1]) / 12
@@ -32,9 +32,10 @@ class NoiseLevel:
     def measure(cls, block: Block, factor: float) -> "NoiseLevel":
         """The variances of a block, times `factor`."""
         own = slice(block.frame, block.frame + 1)
-        stated = 1.0 if block.sigma is None else _cell_means(block.sigma[own] ** 2, block)
-        detail = np.square(np.diff(np.diff(block.values[own], 2, axis=2), 2, axis=3))
-        energy = _cell_means(detail, block) / stated
+        parts = block.spread(
+            lambda planes: _energies(block, (own, planes)), slabs(block.values[own].shape)
+        )
+        energy, stated = (np.concatenate(both, axis=1) for both in zip(*parts, strict=True))
         expected = [
             np.dot((6, -8, 2), (*lags, 0, 0)[:3]) for lags in block.geometry.autocorrelation[1:]
         ]
@@ -48,14 +49,22 @@ class NoiseLevel:
 
     def at(self, places: tuple[np.ndarray, ...], scale: Scale) -> np.ndarray:
         """The variance at each (Z, Y, X) combination of `places` in the image at `scale`."""
-        index = [
-            np.minimum((along << halvings) // cell - start, length - 1)
-            for along, halvings, cell, start, length in zip(
-                places, scale.halvings, (1, _CELL, _CELL), self.cells.start,
-                self.cells.data.shape[1:], strict=True,
-            )
-        ]  # fmt: skip
-        return self.cells.data[0][np.ix_(*index)] * scale.variance
+        found = self.cells.data[0]
+        for axis, cell in enumerate((1, _CELL, _CELL)):
+            index = (places[axis] << scale.halvings[axis]) // cell - self.cells.start[axis]
+            found = found.take(index, axis, mode="clip")
+        return found * scale.variance
+
+
+def _energies(block: Block, part: tuple[slice, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """In each cell, the energy of the finest detail over the stated variance, and that variance."""
+    block.checkpoint()
+    detail = np.diff(np.diff(block.values[part], 2, axis=2), 2, axis=3)
+    energy = _cell_means(np.square(detail, out=detail), block)
+    if block.sigma is None:
+        return energy, np.ones_like(energy)
+    stated = _cell_means(block.sigma[part] ** 2, block)
+    return energy / stated, stated
 
 
 def _cell_means(array: np.ndarray, block: Block) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_nonlocal.kernels.resample import weighted_take
 from napari_nonlocal.methods.auto.pieces import Box, Piece
-from napari_nonlocal.methods.base import Geometry
+from napari_nonlocal.methods.base import Block, Geometry, slabs
 
 # A symmetric fit to the amplitude of Daubechies' five-moment low-pass filter. It keeps cubics, so
 # flux and slopes survive the way down and up, and it leaves white noise all but white.
@@ -63,15 +63,24 @@ class Scale:
         )
 
 
-def halve(piece: Piece, fine: Scale, coarse: Scale) -> Piece:
+def halve(piece: Piece, fine: Scale, coarse: Scale, block: Block) -> Piece:
     """`piece` at the next coarser scale, where pixel j lies between 2j and 2j + 1."""
-    data, start = piece.data, list(piece.start)
-    for axis in _halved_axes(fine, coarse):
+    axes = _halved_axes(fine, coarse)
+
+    def halved(data: np.ndarray, axis: int) -> np.ndarray:
         span = piece.box[axis]
-        start[axis] = span.start // 2
-        first = 2 * np.arange(start[axis], (span.stop + 1) // 2) + 1 - FILTER_RADIUS - span.start
-        data = weighted_take(data, axis + 1, first[:, None] + np.arange(len(_TAPS)), _TAPS)
-    return Piece(np.ascontiguousarray(data), tuple(start))
+        kept = np.arange(span.start // 2, (span.stop + 1) // 2)
+        first = 2 * kept + 1 - FILTER_RADIUS - span.start
+        return weighted_take(data, axis + 1, first[:, None] + np.arange(len(_TAPS)), _TAPS)
+
+    cuts = slabs(piece.data.shape)
+    planes = block.spread(lambda z: halved(halved(piece.data[:, z], 1), 2), cuts)
+    rows, columns = ((span.stop + 1) // 2 - span.start // 2 for span in piece.box[1:])
+    data = np.empty((*piece.data.shape[:2], rows, columns), np.float32)
+    for z, part in zip(cuts, planes, strict=True):
+        data[:, z] = part
+    start = tuple(first // 2 if axis in axes else first for axis, first in enumerate(piece.start))
+    return Piece(halved(data, 0) if 0 in axes else data, start)
 
 
 def coarse_box(box: Box, fine: Scale, coarse: Scale) -> Box:
