@@ -18,14 +18,15 @@ _FLAGS: dict[str, Any] = {
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a serial loop that releases the GIL, cached on disk where that is possible."""
     try:
-        return numba.njit(function, cache=True, **_FLAGS)
+        return _njit(function, cache=True)
     except RuntimeError:  # Neither the installation nor the home folder is writable.
-        return numba.njit(function, **_FLAGS)
+        return _njit(function)
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a helper that only kernels call, and that melts into their loops."""
-    return numba.njit(function, inline="always", **_FLAGS)
+    # LLVM inlines it. Numba's own inlining would compile it anew in each variant of a kernel.
+    return _njit(function, forceinline=True, no_cpython_wrapper=True)
 
 
 def specialized(*constants: object) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -44,5 +45,8 @@ def specialized(*constants: object) -> Callable[[Callable[..., Any]], Callable[.
 
 def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that only kernels call, and that allocates nothing."""
-    flags: dict[str, Any] = {**_FLAGS, "no_cpython_wrapper": True, "_nrt": False}
-    return numba.njit(function, **flags)
+    return _njit(function, no_cpython_wrapper=True, _nrt=False)
+
+
+def _njit(function: Callable[..., Any], **flags: Any) -> Callable[..., Any]:
+    return numba.njit(function, **flags, **_FLAGS)

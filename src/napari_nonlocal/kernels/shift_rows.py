@@ -22,7 +22,7 @@ from napari_nonlocal.kernels.simd import (
     store,
     where_equal,
 )
-from napari_nonlocal.kernels.weights import weigh
+from napari_nonlocal.kernels.weights import begin_weight, finish_weight
 
 
 @inlined
@@ -142,16 +142,22 @@ def accumulate(
         store(totals, k * LANES, splat(0.0))
         store(pulls, k * LANES, splat(0.0))
         store(tops, k * LANES, splat(0.0))
-    for x in range(0, length * LANES, LANES):
+    # Each weight is begun a pixel ahead, so that less work queues behind its long chain of steps.
+    begun, shares = registers(), registers()
+    for x in range(-LANES, length * LANES, LANES):
+        for k in range(shifts):
+            store(shares, k * LANES, finish_weight(weight, load(begun, k * LANES)))
+            square = load(distances, x + LANES + k * next_shift) * splat(scale)
+            square += load(gates, (x + LANES) * shifts + k * LANES)
+            if uneven:
+                square *= load(pixels, 2 * layer + x + LANES)
+            store(begun, k * LANES, begin_weight(weight, square))
+        if x < 0:
+            continue
         at = x * kinds
         total, pull, top = load(own, at), load(own, at + LANES), splat(0.0)
         for k in range(shifts):
-            partner = x + step + k * LANES
-            square = load(distances, x + k * next_shift) * splat(scale)
-            square += load(gates, x * shifts + k * LANES)
-            if uneven:
-                square *= load(pixels, 2 * layer + x)
-            share = weigh(weight, square)
+            partner, share = x + step + k * LANES, load(shares, k * LANES)
             if gated:
                 share = where_equal(load(pixels, layer + x), load(pixels, layer + partner), share)
             difference = load(pixels, partner) - load(pixels, x)

@@ -30,17 +30,25 @@ def weight_units(weight: int) -> tuple[float, float]:
 @inlined
 def weigh(weight: int, square: Any) -> Any:
     """The weight function, in the units of `weight_units`."""
-    one = splat(1.0)
+    return finish_weight(weight, begin_weight(weight, square))
+
+
+@inlined
+def begin_weight(weight: int, square: Any) -> Any:
+    """The first half of `weigh`. Exponentials are exact at powers of two, and linear between."""
     if weight == EXPONENTIAL:
-        # Exact at each power of two, and a straight line between them.
-        rough = subtract_as_bits(splat(_HEADROOM), minimum(square, splat(_VANISHES)))
-        m = mantissa_part(rough)
-        # The minimax cubic for 2**(m - 1) that is exact at 1: its relative error is 1e-4.
+        return subtract_as_bits(splat(_HEADROOM), minimum(square, splat(_VANISHES)))
+    one = splat(1.0)
+    has_tail = CAUCHY <= weight <= GEMAN_MCCLURE
+    return one / (one + square) if has_tail else maximum(one - square, splat(0.0))
+
+
+@inlined
+def finish_weight(weight: int, begun: Any) -> Any:
+    """The second half of `weigh`."""
+    if weight == EXPONENTIAL:
+        m = mantissa_part(begun)
+        # The minimax cubic for 2**(m - 1) that is exact at 1: its relative error is 9e-5.
         cubic = (splat(0.0770671) * m + splat(-0.0035563)) * m + splat(0.4710278)
-        result = (cubic * m + splat(0.4554614)) * exponent_part(rough)
-    else:
-        has_tail = CAUCHY <= weight <= GEMAN_MCCLURE
-        result = one / (one + square) if has_tail else maximum(one - square, splat(0.0))
-        if weight >= GEMAN_MCCLURE:
-            result = result * result
-    return result
+        return (cubic * m + splat(0.4554614)) * exponent_part(begun)
+    return begun * begun if weight >= GEMAN_MCCLURE else begun

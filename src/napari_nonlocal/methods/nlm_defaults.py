@@ -11,7 +11,7 @@ import numpy as np
 from napari_nonlocal.methods.base import Geometry, Size
 
 _BY_CENTER = {"one": 1.35, "direct-james-stein": 1.35, "stein": 1.2}
-_BY_TAIL = {"cauchy": 0.55, "geman-mcclure": 0.7}
+_BY_TAIL = {"cauchy": 0.35, "geman-mcclure": 0.65}
 _BY_CUTOFF = {"quadratic": 0.7, "tukey": 0.8}
 
 
@@ -31,4 +31,7 @@ def default_h(
     h = (0.84 if geometry.ndim == 3 else 0.75) * (49 / compared) ** 0.28 * (121 / searched) ** 0.125
     if weight in _BY_CUTOFF:  # These give nothing to equal patches, at d = 1.41, unless h is above.
         return round(math.sqrt(2) + _BY_CUTOFF[weight] * h, 2)
+    if weight == "cauchy" and center == "bounded-james-stein":
+        # So long a tail always blurs. A small h lifts the centre's bound, which makes up for it.
+        return round(0.1 * h, 3)
     return round(h * _BY_TAIL.get(weight, 1) * _BY_CENTER.get(center, 1), 2)
