@@ -89,7 +89,7 @@ def weighted_sums(
     span = core[2]
     count = max(round((span.stop - span.start) / _CORE_WIDTH), 1)
     edges = np.linspace(span.start, span.stop, count + 1).astype(int).tolist()
-    held = np.zeros((3 if largest else 2, *(s.stop - s.start for s in core)), np.float32)
+    held = np.empty((3 if largest else 2, *(s.stop - s.start for s in core)), np.float32)
     for left, right in itertools.pairwise(edges):
         piece = (*core[:2], slice(left, right))
         strips, sums = _held_sums(values, frame, piece, comparison, largest, checkpoint)
@@ -130,7 +130,8 @@ def _held_sums(
         (weight, comparison.phases is not None, comparison.sharpness is not None, largest),
     )
     planes, rows, places, _ = strips.size
-    sums = aligned_zeros(planes, rows, places, 3 if largest else 2, LANES)
+    room = aligned_zeros(planes * rows * places + LANES, 3 if largest else 2, LANES)
+    sums = room[:-LANES].reshape(planes, rows, places, -1, LANES)
     outside = np.where((strips.columns < 0) | (strips.columns >= shape[2]), np.inf, 0)
     origin = np.subtract(strips.margins, strips.start)[:2]
     bounds = np.array([[span.start, span.stop] for span in core[:2]]) + origin[:, None]

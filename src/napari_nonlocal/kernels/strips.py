@@ -4,9 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_nonlocal.kernels.buffers import plain_floats, reflected
+from napari_nonlocal.kernels.buffers import aligned_zeros, plain_floats, reflected
 from napari_nonlocal.kernels.jit import kernel
-from napari_nonlocal.kernels.simd import LANES
+from napari_nonlocal.kernels.simd import (
+    LANES,
+    address,
+    advance,
+    load,
+    maximum,
+    splat,
+    store,
+    transpose,
+)
 
 
 @dataclass(frozen=True)
@@ -66,11 +75,14 @@ class Strips:
     def fold(self, sums: np.ndarray, core: tuple[slice, ...], out: np.ndarray, left: int) -> None:
         """Gather (Z, Y, X, kind, strip) sums, margins too, into `out`, from its column `left` on.
 
-        `out` is (kind, Z, Y, X) zeros. The first two kinds are added; a third is a maximum.
+        `out` is (kind, Z, Y, X). The first two kinds are added; a third is a maximum. `sums` is
+        read up to LANES places beyond its end.
         """
-        z, y = (core[i].start - self.start[i] + self.margins[i] for i in (0, 1))
-        x = self.start[2] - self.margins[2] - core[2].start + left
-        _fold(sums, (z, y, x), self.length, left, left + core[2].stop - core[2].start, out)
+        z, y, x = (core[i].start - self.start[i] + self.margins[i] for i in range(3))
+        places = self.size[2] + LANES
+        turned, line = aligned_zeros(LANES, places), aligned_zeros(LANES * self.length + places)
+        width = core[2].stop - core[2].start
+        _fold(sums, (z, y, x), self.length, turned, line, (left, width), out)
 
 
 @kernel
@@ -94,17 +106,30 @@ def _gather(
 
 @kernel
 def _fold(
-    sums: np.ndarray, corner: tuple[int, ...], length: int, left: int, right: int, out: np.ndarray
+    sums: np.ndarray,
+    corner: tuple[int, ...],
+    length: int,
+    turned: np.ndarray,
+    line: np.ndarray,
+    columns: tuple[int, int],
+    out: np.ndarray,
 ) -> None:
     kinds, planes, rows, _ = out.shape
+    places, pitch = sums.shape[2], turned.shape[1]
     for z in range(planes):
         for y in range(rows):
-            row = sums[corner[0] + z, corner[1] + y]
-            for strip in range(LANES):
-                first = corner[2] + strip * length
-                for i in range(max(left - first, 0), min(len(row), right - first)):
-                    place, x = np.uint64(i), np.uint64(first + i)
-                    out[0, z, y, x] += row[place, 0, strip]
-                    out[1, z, y, x] += row[place, 1, strip]
-                    if kinds == 3:
-                        out[2, z, y, x] = max(out[2, z, y, x], row[place, 2, strip])
+            for kind in range(kinds):
+                row = advance(address(sums[corner[0] + z, corner[1] + y]), kind * LANES)
+                for i in range(0, places, LANES):
+                    source = advance(row, i * kinds * LANES)
+                    transpose(source, kinds * LANES, advance(address(turned), i), pitch)
+                line[:] = 0
+                for strip in range(LANES):
+                    own, target = advance(address(turned), strip * pitch), line[strip * length :]
+                    store(own, places, splat(0.0))
+                    for i in range(0, places, LANES):
+                        old, new = load(address(target), i), load(own, i)
+                        store(address(target), i, maximum(old, new) if kind == 2 else old + new)
+                found, target = line[corner[2] :], out[kind, z, y, columns[0] :]
+                for x in range(np.uint64(columns[1])):
+                    target[x] = found[x]

@@ -5,7 +5,7 @@ Each function gives p in `z + p * (v - z)`, where z is the weighted mean without
 
 import numpy as np
 
-from napari_nonlocal.kernels.box import box_sum
+from napari_nonlocal.kernels import shrinkage
 
 CENTER_WEIGHTS = (
     "one",
@@ -19,7 +19,12 @@ CENTER_WEIGHTS = (
     "direct-james-stein",
 )
 NEED_LARGEST = ("max", "heuristic")
-NEED_BLOCK = ("local-james-stein", "bounded-james-stein", "direct-james-stein")
+#: Those that are found over a block, with the use that each makes of Nguyen and Chun's bound.
+NEED_BLOCK = {
+    "local-james-stein": shrinkage.UNUSED,
+    "bounded-james-stein": shrinkage.SCALES,
+    "direct-james-stein": shrinkage.CAPS,
+}
 
 
 def weight_at(name: str, square: float | np.ndarray) -> np.ndarray:
@@ -35,20 +40,6 @@ def share_of(center: float | np.ndarray, total: np.ndarray) -> np.ndarray:
     return center / np.maximum(center + total, 1e-300)
 
 
-def james_stein(count: float | np.ndarray, squares: float | np.ndarray) -> np.ndarray:
+def james_stein(count: int, squares: float) -> float:
     """The positive-part James-Stein p for `count` residuals, given their sum of squares."""
-    freedom = np.clip(count - 2, 1e-30, np.inf)
-    return 1 - freedom / np.maximum(squares, freedom)
-
-
-def local_james_stein(
-    residual: np.ndarray, valid: np.ndarray | None, radii: tuple[int, ...]
-) -> np.ndarray:
-    """The James-Stein p over the valid pixels of a block around each pixel."""
-    if valid is not None:
-        return james_stein(box_sum(valid, radii), box_sum(np.square(residual * valid), radii))
-    z, y, x = (
-        box_sum(np.ones((1, 1, length)), (0, 0, radius)).ravel()
-        for length, radius in zip(residual.shape, radii, strict=True)
-    )
-    return james_stein(np.outer(z, y)[..., None] * x, box_sum(np.square(residual), radii))
+    return max(1 - max(count - 2, 0) / max(squares, 1e-20), 0.0)

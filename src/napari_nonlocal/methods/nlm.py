@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_nonlocal._settings import setting
 from napari_nonlocal.kernels.shifts import Comparison, Sums, weighted_sums
+from napari_nonlocal.kernels.shrinkage import local_james_stein
 from napari_nonlocal.kernels.weights import WEIGHTS
 from napari_nonlocal.methods import center_weights as centers
 from napari_nonlocal.methods.base import Block, Geometry, Method, Scene, Size
@@ -208,11 +209,8 @@ class NLM(Method):
 
         residual, valid = _residual(block, core, sums)
         radii = self._shrinkage_radii(block.geometry)
-        bound = 1 / (1 + sums.total.astype(np.float32))
-        if kind == "bounded-james-stein":
-            return bound * centers.local_james_stein(bound * residual, valid, radii)
-        cap = bound if kind == "direct-james-stein" else np.float32(self.center_cap)
-        return np.minimum(centers.local_james_stein(residual, valid, radii), cap)
+        cap = self.center_cap if kind == "local-james-stein" else 1
+        return local_james_stein(residual, sums.total, valid, radii, centers.NEED_BLOCK[kind], cap)
 
     def _measure_center_share(self, scene: Scene) -> float:
         count, squares = 0, 0.0
@@ -221,7 +219,7 @@ class NLM(Method):
             residual = residual if valid is None else residual[valid]
             count += residual.size
             squares += float(np.square(residual, dtype=np.float64).sum())
-        return float(centers.james_stein(count, squares)) if math.isfinite(squares) else 1.0
+        return centers.james_stein(count, squares) if math.isfinite(squares) else 1.0
 
 
 def _residual(
