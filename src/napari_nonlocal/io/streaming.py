@@ -22,7 +22,7 @@ from napari_nonlocal.io.writer import Writer
 from napari_nonlocal.pipeline import tiles
 from napari_nonlocal.pipeline.axes import Box, as_image
 from napari_nonlocal.pipeline.job import Job
-from napari_nonlocal.pipeline.recipe import Recipe
+from napari_nonlocal.pipeline.recipe import Recipe, job_for
 from napari_nonlocal.pipeline.source import Source
 
 #: Called with the share of the work that is done, on the caller's thread. Raising in it cancels.
@@ -57,7 +57,7 @@ def denoise_series(
         image = loaded_if_small(series.data)
         recipe, notes = request.recipe_for(series, image, dtype, planning)
         pixels = image if scheduler.is_local else series.data
-        job = recipe._job(Source.of(pixels, series.axes, **request.companions), planning)
+        job = job_for(recipe, Source.of(pixels, series.axes, **request.companions), planning)
         recipe = replace(recipe, methods=job.methods)
         writer.series = replace(series, record={"recipe": recipe.to_dict(), **output.origin})
 

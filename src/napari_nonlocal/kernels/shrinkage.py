@@ -1,5 +1,7 @@
 """The James-Stein weight of each pixel, over a block around it (Wu et al.; Nguyen and Chun)."""
 
+from typing import Any
+
 import numpy as np
 
 from napari_nonlocal.kernels.buffers import plain_floats
@@ -79,7 +81,7 @@ def _shares(
                     _add(across[1, k, j] if has_holes else whole_row, counts, width)
             for x in range(width):
                 freedom = max(counts[x] - np.float32(2), np.float32(1e-30))
-                share = min(one - freedom / max(squares[x], freedom), cap)
+                share: Any = min(one - freedom / max(squares[x], freedom), cap)
                 limit = one / (one + np.float32(total[z, y, x]))
                 share = min(share, limit) if bound == CAPS else share
                 out[z, y, x] = share * limit if bound == SCALES else share

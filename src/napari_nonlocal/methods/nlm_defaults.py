@@ -17,7 +17,9 @@ _BY_CUTOFF = {"quadratic": 0.7, "tukey": 0.8}
 
 def default_sizes(geometry: Geometry) -> tuple[Size, Size]:
     """The widths of the patch and of the search window."""
-    return (3, 7) if geometry.ndim == 3 else (7, 11)
+    if geometry.ndim == 3:
+        return 3, 7
+    return 7, 7 if geometry.time_radius else 11
 
 
 def default_h(
@@ -28,6 +30,7 @@ def default_h(
     compared, searched = (
         max(math.prod(2 * radius + 1 for radius in radii) / sharing, 1) for radii in (patch, search)
     )
+    searched *= 2 * geometry.time_radius + 1
     h = (0.84 if geometry.ndim == 3 else 0.75) * (49 / compared) ** 0.28 * (121 / searched) ** 0.125
     if weight in _BY_CUTOFF:  # These give nothing to equal patches, at d = 1.41, unless h is above.
         return round(math.sqrt(2) + _BY_CUTOFF[weight] * h, 2)

@@ -13,7 +13,7 @@ from napari_nonlocal.noise import NoiseModel, PoissonGaussian, Rician
 from napari_nonlocal.pipeline.axes import Box, Index, is_lazy
 from napari_nonlocal.pipeline.companions import Companion
 from napari_nonlocal.pipeline.job import Job
-from napari_nonlocal.pipeline.recipe import Recipe
+from napari_nonlocal.pipeline.recipe import Recipe, job_for
 from napari_nonlocal.pipeline.source import Source
 from napari_nonlocal.pipeline.tiles import Checkpoint, Progress, checked_workers
 
@@ -47,7 +47,7 @@ def convert(
     # The smallest method lends its checks and its tiles. It is never run.
     given: dict[str, Any] = {"noise": models, "dtype": dtype}
     recipe = Recipe((NLM(h=1, patch_size=1, search_size=3),), axes=source.layout.axes, **given)
-    plain = recipe._job(source, None)
+    plain = job_for(recipe, source, None)
     job = _ConversionJob(plain.methods, plain.readers, plain.dtype, conversion=conversion)
     if is_lazy(source.image):
         from napari_nonlocal.pipeline.lazy import lazy_result

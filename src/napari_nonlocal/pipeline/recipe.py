@@ -92,7 +92,7 @@ class Recipe:
         threads = checked_workers(workers)
         check_progress(progress)
         source = Source.of(image, self.axes, mask, labels)
-        job = self._job(source, progress)
+        job = job_for(self, source, progress)
         if region is None and is_lazy(source.image):
             from napari_nonlocal.pipeline.lazy import lazy_result
 
@@ -122,38 +122,39 @@ class Recipe:
         """The inverse of `to_json`. Bytes may be UTF-8, UTF-16 or UTF-32."""
         return cls.from_dict(recipe_format.parse(text))
 
-    def _job(self, source: Source, progress: Progress | None) -> Job:
-        """Check the recipe against the image, and make any choice that it leaves open."""
-        channels = source.layout.channels
-        methods = _per_channel(self.methods, source.layout, "methods")
-        models = _per_channel(self.noise, source.layout, "noise")
-        checkpoint = (lambda: None) if progress is None else (lambda: progress(0, 1))
-        resolved, readers = [], []
-        for channel, method, model in zip(channels, methods, models, strict=True):
-            if source.labels is not None and not method.takes_labels:
-                raise ValueError(
-                    f"labels were given, but {type(method).__name__} has no use for them; "
-                    "use SNL(), or pass them as mask."
-                )
-            model.map_arrays(lambda values: Companion.fit(values, source.layout, "noise map").array)
-            geometry = source.geometry(model, self.spacing, self.time_radius)
-            nowhere = (0, 0, 0)
-            reader = Reader(
-                source, model, geometry, method.averages, nowhere, nowhere, self.hot_pixels
+
+def job_for(recipe: Recipe, source: Source, progress: Progress | None) -> Job:
+    """Check the recipe against the image, and make any choice that it leaves open."""
+    channels = source.layout.channels
+    methods = _per_channel(recipe.methods, source.layout, "methods")
+    models = _per_channel(recipe.noise, source.layout, "noise")
+    checkpoint = (lambda: None) if progress is None else (lambda: progress(0, 1))
+    resolved, readers = [], []
+    for channel, method, model in zip(channels, methods, models, strict=True):
+        if source.labels is not None and not method.takes_labels:
+            raise ValueError(
+                f"labels were given, but {type(method).__name__} has no use for them; "
+                "use SNL(), or pass them as mask."
             )
-            method = method.resolve(scene_of(reader, channel, checkpoint))
-            reach = method.reach(geometry, source.labels is not None)
-            resolved.append(method)
-            readers.append(
-                dataclasses.replace(reader, reach=reach, fill_depth=method.fill_depth(geometry))
-            )
-        dtype = np.dtype(source.image.dtype).name if self.dtype == "input" else self.dtype
-        return Job(tuple(resolved), tuple(readers), np.dtype(dtype))
+        model.map_arrays(lambda values: Companion.fit(values, source.layout, "noise map").array)
+        geometry = source.geometry(model, recipe.spacing, recipe.time_radius)
+        nowhere = (0, 0, 0)
+        reader = Reader(
+            source, model, geometry, method.averages, nowhere, nowhere, recipe.hot_pixels
+        )
+        method = method.resolve(scene_of(reader, channel, checkpoint))
+        reach = method.reach(geometry, source.labels is not None)
+        resolved.append(method)
+        readers.append(
+            dataclasses.replace(reader, reach=reach, fill_depth=method.fill_depth(geometry))
+        )
+    dtype = np.dtype(source.image.dtype).name if recipe.dtype == "input" else recipe.dtype
+    return Job(tuple(resolved), tuple(readers), np.dtype(dtype))
 
 
 def resolved(recipe: Recipe, source: Source, progress: Progress | None) -> Recipe:
     """`recipe` with every choice made for this image."""
-    return dataclasses.replace(recipe, methods=recipe._job(source, progress).methods)
+    return dataclasses.replace(recipe, methods=job_for(recipe, source, progress).methods)
 
 
 def check_progress(progress: Progress | None) -> None:
