@@ -4,6 +4,7 @@ Run it on an idle machine. Peers: opencv-python-headless, dipy, bm3d, and on Pyt
 vapoursynth-nlm-ispc.
 """
 
+import functools
 import importlib.util
 import os
 import subprocess
@@ -11,6 +12,7 @@ import sys
 import tempfile
 import time
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from common import arguments, fastest, table
@@ -109,13 +111,17 @@ def threads():
         ("Auto, 2048²", plane(2048), nl.Auto(), "YX"),
         ("Auto, 32×128×128", volume(), nl.Auto(), "ZYX"),
     ):
-        calls = [
-            lambda n=n, a=(image, method), axes=axes: nl.denoise(*a, axes=axes, workers=n)
-            for n in (1, 2)
-        ]
-        one, two = fastest(*calls, repeats=3 if image.size > 2e6 else 9)
-        rows.append([name, one, two, one / two])
-    table(["task", "one thread", "two threads", "ratio"], rows, 3)
+        run = functools.partial(nl.denoise, image, method, axes=axes)
+
+        def side_by_side(run=run):
+            """Two calls that share nothing show what the machine gives two threads."""
+            with ThreadPoolExecutor(2) as pool:
+                list(pool.map(lambda _: run(workers=1), range(2)))
+
+        calls = [functools.partial(run, workers=n) for n in (1, 2)]
+        one, two, both = fastest(*calls, side_by_side, repeats=4 if image.size > 2e6 else 15)
+        rows.append([name, one, two, one / two, 2 * one / both])
+    table(["task", "one thread", "two threads", "ratio", "two separate calls"], rows, 3)
 
 
 def memory():

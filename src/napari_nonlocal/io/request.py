@@ -20,9 +20,9 @@ from napari_nonlocal.noise import NoiseModel
 from napari_nonlocal.noise.findings import NoiseFindings
 from napari_nonlocal.pipeline.api import plan
 from napari_nonlocal.pipeline.axes import SPATIAL
+from napari_nonlocal.pipeline.crew import Progress
 from napari_nonlocal.pipeline.recipe import Recipe
 from napari_nonlocal.pipeline.survey import channel_names, survey_noise
-from napari_nonlocal.pipeline.tiles import Progress
 
 _SMALL_BYTES = 64 * 1024**2
 

@@ -12,8 +12,8 @@ import numpy as np
 from napari_nonlocal.io.boxes import BOX_VOXELS
 from napari_nonlocal.methods.base import grow
 from napari_nonlocal.pipeline.axes import Box
+from napari_nonlocal.pipeline.crew import Progress, checked_workers
 from napari_nonlocal.pipeline.job import Job
-from napari_nonlocal.pipeline.tiles import Progress, checked_workers
 
 #: Denoises a box, calling the progress function meanwhile. What it returns fetches the result.
 Compute = Callable[[Box, Progress], Callable[[], np.ndarray]]

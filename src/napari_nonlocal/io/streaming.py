@@ -19,8 +19,8 @@ from napari_nonlocal.io.schedulers import Scheduler
 from napari_nonlocal.io.series import Series
 from napari_nonlocal.io.staging import staged
 from napari_nonlocal.io.writer import Writer
-from napari_nonlocal.pipeline import tiles
 from napari_nonlocal.pipeline.axes import Box, as_image
+from napari_nonlocal.pipeline.crew import Checkpoint, Crew
 from napari_nonlocal.pipeline.job import Job
 from napari_nonlocal.pipeline.recipe import Recipe, job_for
 from napari_nonlocal.pipeline.source import Source
@@ -103,7 +103,7 @@ def _run(
     finished = np.isin(range(len(all_boxes)), list(done)).astype(float)
     storing = threading.Lock()
 
-    def process(number: int, checkpoint: tiles.Checkpoint) -> None:
+    def process(number: int, checkpoint: Checkpoint) -> None:
         def progress(tiles_done: int, total: int) -> None:
             checkpoint()
             finished[number] = tiles_done / total
@@ -119,7 +119,7 @@ def _run(
 
     tasks = [functools.partial(process, n) for n in range(len(all_boxes)) if n not in done]
     try:
-        tiles.run(tasks, len(tasks), scheduler.lanes(), heartbeat)
+        Crew(scheduler.lanes()).run(tasks, len(tasks), heartbeat)
     finally:
         with storing:
             pass  # A box that is being stored gets to its end.

@@ -12,10 +12,10 @@ from napari_nonlocal.methods.nlm import NLM
 from napari_nonlocal.noise import NoiseModel, PoissonGaussian, Rician
 from napari_nonlocal.pipeline.axes import Box, Index, is_lazy
 from napari_nonlocal.pipeline.companions import Companion
+from napari_nonlocal.pipeline.crew import Checkpoint, Progress, checked_workers
 from napari_nonlocal.pipeline.job import Job
 from napari_nonlocal.pipeline.recipe import Recipe, job_for
 from napari_nonlocal.pipeline.source import Source
-from napari_nonlocal.pipeline.tiles import Checkpoint, Progress, checked_workers
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ import numpy as np
 from napari_nonlocal.methods.base import Block, Method, Scene, grow
 from napari_nonlocal.pipeline import tiles
 from napari_nonlocal.pipeline.axes import SPATIAL, Box, Index, Layout
+from napari_nonlocal.pipeline.crew import Checkpoint, Crew, Progress, Spread
 from napari_nonlocal.pipeline.reader import Reader, Tile
 from napari_nonlocal.pipeline.source import Source
 
@@ -25,7 +26,7 @@ class Job:
     methods: tuple[Method, ...]
     readers: tuple[Reader, ...]
     dtype: np.dtype
-    spread: tiles.Spread = map
+    spread: Spread = map
 
     @property
     def source(self) -> Source:
@@ -44,7 +45,7 @@ class Job:
         return replace(self, readers=tuple(replace(r, source=source) for r in self.readers))
 
     def compute(
-        self, region: Box, workers: int = 1, progress: tiles.Progress | None = None
+        self, region: Box, workers: int = 1, progress: Progress | None = None
     ) -> np.ndarray:
         """The result within `region`, a slice with a start and a stop for each axis."""
         layout = self.source.layout
@@ -60,17 +61,20 @@ class Job:
             method.tile(geometry),
             at_once // math.gcd(at_once, planes) if planes < 4 * at_once else 1,
         )
-        shared = at_once < workers
-        if shared and geometry.shape[0] == 1:
-            at_once += 1  # It fills the gaps that the others' serial steps leave; a plane is small.
-        with tiles.helpers(workers if shared else 0) as spread:
-            write = functools.partial(replace(job, spread=spread)._write, out, region)
-            tasks = (
-                functools.partial(write, dict(zip(outer, at, strict=True)), core)
-                for at in itertools.product(*outer.values())
-                for core in cores
-            )
-            tiles.run(tasks, planes * len(cores), at_once, progress, steps=100)
+        crew = Crew(workers)
+        if at_once < workers:
+            job = replace(job, spread=crew.spread)
+            if geometry.shape[0] == 1:
+                at_once += 1  # It fills the gaps that serial steps leave; a plane is small.
+        else:
+            at_once = 2 * workers
+        write = functools.partial(job._write, out, region)
+        tasks = (
+            functools.partial(write, dict(zip(outer, at, strict=True)), core)
+            for at in itertools.product(*outer.values())
+            for core in cores
+        )
+        crew.run(tasks, planes * len(cores), progress, steps=100, at_once=at_once)
         return out
 
     def _write(
@@ -79,7 +83,7 @@ class Job:
         region: Box,
         at: Mapping[str, int],
         core: Box,
-        checkpoint: tiles.Checkpoint,
+        checkpoint: Checkpoint,
     ) -> None:
         layout = self.source.layout
         frame = at.get("T", 0)
@@ -94,7 +98,7 @@ class Job:
         _store(target, self._result(at, core, index, checkpoint))
 
     def _result(
-        self, at: Mapping[str, int], core: Box, index: Index, checkpoint: tiles.Checkpoint
+        self, at: Mapping[str, int], core: Box, index: Index, checkpoint: Checkpoint
     ) -> np.ndarray:
         layout = self.source.layout
         channel = 0 if layout.is_alpha(at) else layout.channel_of(at)
@@ -114,7 +118,7 @@ class Job:
         return np.where(tile.block.valid[tile.block.frame][tile.block.core], result, untouched)
 
 
-def scene_of(reader: Reader, channel: Mapping[str, int], checkpoint: tiles.Checkpoint) -> Scene:
+def scene_of(reader: Reader, channel: Mapping[str, int], checkpoint: Checkpoint) -> Scene:
     """What a method may look at of one channel before it runs."""
 
     def samples(reach: tuple[int, ...], voxels: int) -> Iterator[Block]:

@@ -12,8 +12,8 @@ from napari_nonlocal.methods.base import Block, Geometry, grow, slabs
 from napari_nonlocal.noise import NoiseModel, hot_pixels
 from napari_nonlocal.pipeline.axes import Box
 from napari_nonlocal.pipeline.companions import Companion
+from napari_nonlocal.pipeline.crew import Checkpoint, Spread
 from napari_nonlocal.pipeline.source import Source
-from napari_nonlocal.pipeline.tiles import Checkpoint, Spread
 
 _MODEL_REACH = 2  # How far in Y and X a noise model looks when it stabilises a pixel.
 _LEVEL_STEP = 1024  # Coarse, so that most tiles of an image subtract the same level.

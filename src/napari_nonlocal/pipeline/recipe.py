@@ -14,10 +14,10 @@ from napari_nonlocal.noise import NoiseModel
 from napari_nonlocal.pipeline import recipe_format
 from napari_nonlocal.pipeline.axes import Box, Layout, checked_axes, checked_spacing, is_lazy
 from napari_nonlocal.pipeline.companions import Companion
+from napari_nonlocal.pipeline.crew import Progress, checked_workers
 from napari_nonlocal.pipeline.job import Job, scene_of
 from napari_nonlocal.pipeline.reader import Reader
 from napari_nonlocal.pipeline.source import Source
-from napari_nonlocal.pipeline.tiles import Progress, checked_workers
 
 TIME_RADIUS = Setting(
     "int", "Frames each side", "How many frames before and after are searched too.", maximum=32

@@ -7,8 +7,8 @@ from napari_nonlocal.methods.phases import ChanVese
 from napari_nonlocal.noise import Gaussian
 from napari_nonlocal.pipeline.api import Noise, plan
 from napari_nonlocal.pipeline.axes import Spacing
+from napari_nonlocal.pipeline.crew import Progress
 from napari_nonlocal.pipeline.recipe import Recipe
-from napari_nonlocal.pipeline.tiles import Progress
 
 
 def segment(

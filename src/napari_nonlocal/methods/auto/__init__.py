@@ -1,6 +1,8 @@
 """The best result to be had without training, with no setting to touch."""
 
+import functools
 import math
+import operator
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -60,7 +62,7 @@ class Auto(Method):
         """That of the coarsest scale, and of the spots."""
         if _is_thin(geometry):
             return self._for_thin_images().reach(geometry)
-        return tuple((cascade.reach(design(geometry, self.effort)) + _SPOT_MARGIN).tolist())
+        return _reach(geometry, self.effort)
 
     def fill_depth(self, geometry: Geometry) -> tuple[int, ...]:
         """As deep as the largest block that can hold a valid pixel."""
@@ -86,12 +88,21 @@ class Auto(Method):
         wide, inner = block.grown_core(_SPOT_MARGIN)
         box = tuple(slice(s.start + i, s.stop + i) for s, i in zip(wide, block.origin, strict=True))
         factor = max(self.strength, 1)
-        noise = NoiseLevel.measure(block, factor)
-        result = cascade.cascade(design(geometry, self.effort), box, block, noise)
-        return spots.restore_spots(block, wide, result, factor)[inner]
+
+        def denoised() -> np.ndarray:
+            noise = NoiseLevel.measure(block, factor)
+            return cascade.cascade(design(geometry, self.effort), box, block, noise)
+
+        parts = denoised, lambda: spots.peak_heights(block, wide, factor)
+        return spots.restore_spots(block, wide, *block.spread(operator.call, parts))[inner]
 
     def _for_thin_images(self) -> NLM:
         return NLM(math.sqrt(max(self.strength, 1)), 5, 15, shrinkage_size=5)
+
+
+@functools.lru_cache(maxsize=16)
+def _reach(geometry: Geometry, effort: str) -> tuple[int, ...]:
+    return tuple((cascade.reach(design(geometry, effort)) + _SPOT_MARGIN).tolist())
 
 
 def _is_thin(geometry: Geometry) -> bool:

@@ -1,5 +1,6 @@
 """Runs the levels from coarse to fine, and works out how far they reach."""
 
+import operator
 from collections.abc import Sequence
 
 import numpy as np
@@ -39,9 +40,15 @@ def _merged(
     wide = level.merge.grid(box, level.scale).box
     scales = level.scale, levels[1].scale
     needed = coarse_box(wide, *scales)
-    small = _merged(levels[1:], setups[1:], halve(values, *scales, setup.block), needed)
-    detail = _estimate(level, level.passes, values, wide, setup)[own]
-    smooth = enlarge(Piece.at(needed, small), wide, *scales)
+
+    def fine() -> np.ndarray:
+        return _estimate(level, level.passes, values, wide, setup)[own]
+
+    def coarse() -> np.ndarray:
+        small = _merged(levels[1:], setups[1:], halve(values, *scales, setup.block), needed)
+        return enlarge(Piece.at(needed, small), wide, *scales)
+
+    detail, smooth = setup.block.spread(operator.call, (fine, coarse))
     detail -= smooth
     result = _shrunk([level.merge], Piece.at(wide, detail), box, setup, noisy=False)
     result += Piece.at(wide, smooth)[box]

@@ -1,5 +1,6 @@
 """Which stages run at each scale."""
 
+import functools
 from dataclasses import dataclass, replace
 
 from napari_nonlocal.methods.auto.scales import Scale
@@ -63,13 +64,14 @@ _VOLUME: dict[str, _Table] = {
 _DEEP = 16
 
 
-def design(geometry: Geometry, effort: str) -> list[Level]:
+@functools.lru_cache(maxsize=16)
+def design(geometry: Geometry, effort: str) -> tuple[Level, ...]:
     """The levels for an image, finest first, without the stages for which it is too small."""
     volume = geometry.shape[0] > 1
     table = (_VOLUME if volume else _PLANE)[effort]
     if geometry.shape[0] >= _DEEP:
         table = table[:2]
-    return [
+    return tuple(
         Level(
             scale,
             tuple(blocks for blocks in pilot if blocks.size[2] <= min(scale.shape[1:])),
@@ -77,4 +79,4 @@ def design(geometry: Geometry, effort: str) -> list[Level]:
             _SPARSE_CUBES if volume else _squares(8, 4),
         )
         for scale, (pilot, passes) in zip(Scale.pyramid(geometry, len(table)), table, strict=False)
-    ]
+    )

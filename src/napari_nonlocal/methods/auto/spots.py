@@ -32,26 +32,29 @@ _FIT = np.linalg.pinv(_SHAPES)
 RESULT_REACH = 2 * _RADIUS
 
 
-def restore_spots(
-    block: Block, box: tuple[slice, ...], result: np.ndarray, factor: float
-) -> np.ndarray:
-    """Correct the `result` for `box` of a block in place, plane by plane.
+def peak_heights(block: Block, box: tuple[slice, ...], factor: float) -> np.ndarray:
+    """How many standard errors each pixel of `box` stands above its ground, plane by plane.
 
     The noise's variance is taken `factor` times as large.
     """
     radius = len(_GROUND) // 2
     wide, inner = grow(box, (0, radius, radius), block.values.shape[1:])
     error = _standard_error(block.geometry.autocorrelation[1:]) * factor**0.5
-
-    def restore(plane: int) -> None:
+    heights = np.empty([span.stop - span.start for span in box], np.float32)
+    for noisy, height in zip(block.values[block.frame][wide], heights, strict=True):
         block.checkpoint()
-        noisy = block.values[block.frame][wide][plane]
-        height = (blur_planes(noisy, _CORE) - blur_planes(noisy, _GROUND))[inner[1:]] / error
-        if block.sigma is not None:
-            height /= block.sigma[block.frame][box][plane]
-        _add_fits(noisy[inner[1:]], result[plane], height)
+        height[...] = (blur_planes(noisy, _CORE) - blur_planes(noisy, _GROUND))[inner[1:]] / error
+    if block.sigma is not None:
+        heights /= block.sigma[block.frame][box]
+    return heights
 
-    list(block.spread(restore, range(len(result))))
+
+def restore_spots(
+    block: Block, box: tuple[slice, ...], result: np.ndarray, heights: np.ndarray
+) -> np.ndarray:
+    """Correct the `result` for `box` of a block in place, given its `peak_heights`."""
+    noisy = block.values[block.frame][box]
+    list(block.spread(lambda z: _add_fits(noisy[z], result[z], heights[z]), range(len(result))))
     return result
 
 
