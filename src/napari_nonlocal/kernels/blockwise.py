@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from napari_nonlocal.kernels.box import box_sum
 from napari_nonlocal.kernels.buffers import aligned_zeros
 from napari_nonlocal.kernels.jit import inlined, specialized
 from napari_nonlocal.kernels.patches import GROUP, Patches, distances, in_batches
+from napari_nonlocal.kernels.resample import weighted_take
 from napari_nonlocal.kernels.shifts import Comparison, Sums
 from napari_nonlocal.kernels.simd import (
     LANES,
@@ -43,32 +43,36 @@ def block_sums(
     a centre weight of one, the sums give each pixel the mean of its blocks' estimates.
     """
     radii = comparison.patch
-    box, inner = [], []
+    box = []
     for axis, span in enumerate(core):
-        start, step = max(span.start - radii[axis], 0), steps[axis]
-        start -= (start + origin[axis]) % step
+        start = max(span.start - radii[axis], 0)
+        start -= (start + origin[axis]) % steps[axis]
         box.append(slice(start, min(span.stop + radii[axis], values.shape[axis + 1])))
-        inner.append(slice(span.start - start, span.stop - start))
     patches = Patches(comparison, frame, tuple(box), steps)
-    z, y, x = (
-        np.arange(span.start, span.stop, step) for span, step in zip(box, steps, strict=True)
-    )
-    places = patches.position(*np.ix_(z, y, x))
-    pull, kept, moved, top = _block_means(
-        patches, values, places[:, 0, ::LANES], len(y), checkpoint
-    )
+    grid = [np.arange(span.start, span.stop, step) for span, step in zip(box, steps, strict=True)]
+    places = patches.position(*np.ix_(*grid))
+    pull, *shares = _block_means(patches, values, places[:, 0, ::LANES], len(grid[1]), checkpoint)
+    covers = [_covering(*along) for along in zip(core, grid, steps, radii, strict=True)]
 
     def over_blocks(flat: np.ndarray) -> np.ndarray:
-        sparse = np.zeros([span.stop - span.start for span in box], np.float32)
-        sparse[:: steps[0], :: steps[1], :: steps[2]] = flat[places]
-        return box_sum(sparse, radii)[tuple(inner)]
+        sums = flat.take(places)
+        for axis in (2, 0, 1):
+            sums = weighted_take(sums, axis, *covers[axis])
+        return sums
 
-    all_kept, all_moved, tiny = over_blocks(kept), over_blocks(moved), np.float32(1e-30)
+    kept, moved, tiny = over_blocks(shares[0]), over_blocks(shares[1]), np.float32(1e-30)
     return Sums(
-        (all_moved / (all_kept + tiny)).astype(np.float64),
-        patches.restored(pull, core) / (all_moved + tiny),
-        over_blocks(top) / (all_kept + all_moved + np.float64(tiny)) if largest else None,
+        (moved / (kept + tiny)).astype(np.float64),
+        patches.restored(pull, core) / (moved + tiny),
+        (over_blocks(shares[2]) / (kept + moved + tiny)).astype(np.float64) if largest else None,
     )
+
+
+def _covering(span: slice, centres: np.ndarray, step: int, radius: int) -> tuple[np.ndarray, ...]:
+    """For each pixel along an axis, some blocks' numbers, and whether each of them covers it."""
+    pixels = np.arange(span.start, span.stop)[:, None] - centres[0]
+    blocks = -((radius - pixels) // step) + np.arange(2 * radius // step + 1)
+    return blocks, (blocks * step <= pixels + radius) & (blocks >= 0) & (blocks < len(centres))
 
 
 def _block_means(
@@ -97,7 +101,7 @@ def _block_means(
     rings = aligned_zeros((len(taps) + 1) * height + 1, len(shifts), LANES)
     uniform = bool(len(taps) == 1 and np.ptp(taps) == 0)
     weight = WEIGHTS.index(comparison.weight)
-    sweep = _sweep(weight, height, patches.steps[1], uniform, patches.variant[1])
+    sweep = _sweep(weight, height, across.size, patches.steps[1], uniform, patches.variant[1])
     work = centres * len(shifts) * (taps.size + height)
     for some in in_batches(columns.ravel(), work, checkpoint):
         sweep(
@@ -145,12 +149,12 @@ def _pull(weights: Any, shifts: np.ndarray, here: Any) -> Any:
 
 
 @functools.cache
-def _sweep(weight: int, height: int, step: int, uniform: bool, scaled: bool) -> Any:
+def _sweep(weight: int, height: int, breadth: int, step: int, uniform: bool, scaled: bool) -> Any:
     """Compile the walk down columns of blocks. Those that overlap share their rows' work."""
     factor, unit = weight_units(weight)
     overlap = -(-height // step)
 
-    @specialized("blocks", weight, height, step, int(uniform), int(scaled))
+    @specialized("blocks", weight, height, breadth, step, int(uniform), int(scaled))
     def sweep(
         columns: np.ndarray,
         centres: int,
@@ -186,7 +190,7 @@ def _sweep(weight: int, height: int, step: int, uniform: bool, scaled: bool) -> 
                             at = corner + row * pitch
                             distances(
                                 advance(address(compared), at), advance(address(precision), at),
-                                across, taps[term], shifts, unbiased,
+                                across, breadth, taps[term], shifts, unbiased,
                                 advance(ring, row % height * span), (uniform, scaled),
                             )  # fmt: skip
                         along = advance(address(down), term * height)

@@ -64,6 +64,8 @@ class Patches:
     def laid(self, array: np.ndarray, outside: float | None = None) -> np.ndarray:
         """The flat copy of a (T, Z, Y, X) array, mirrored at its border or else `outside`."""
         for axis, span in enumerate(self._spans, start=1):
+            if axis < 3 and span == range(self.shape[axis]):
+                continue
             order = np.arange(len(span))
             if axis == 3:
                 order = order.reshape(-1, self.steps[2]).T.ravel()
@@ -75,9 +77,16 @@ class Patches:
 
     def restored(self, flat: np.ndarray, box: tuple[slice, ...]) -> np.ndarray:
         """The (Z, Y, X) `box` of the frame in a flat copy."""
-        z, y, x = (np.arange(span.start, span.stop) for span in box)
-        rows = self.position(z[:, None], y, self._spans[2].start)
-        return flat[rows[..., None] + self.distance(0, 0, 0, x - self._spans[2].start)]
+        z, y, x = (
+            slice(span.start - held.start, span.stop - held.start)
+            for span, held in zip(box, self._spans, strict=True)
+        )
+        step = self.steps[2]
+        rows = flat.reshape(-1, *map(len, self._spans))[self.frame, z, y]
+        in_order = np.empty_like(rows)
+        for remainder, part in enumerate(np.split(rows, step, axis=2)):
+            in_order[..., remainder::step] = part
+        return in_order[..., x]
 
     def phases(self) -> np.ndarray:
         """The flat phases, NaN outside the array."""
@@ -117,18 +126,22 @@ def distances(
     compared: Any,
     precision: Any,
     offsets: np.ndarray,
+    count: int,
     taps: np.ndarray,
     shifts: np.ndarray,
     bias: np.ndarray,
     out: Any,
     variant: Any,
 ) -> None:
-    """Set `out` to a vector of distances for each shift. The pointers are at the first centre."""
+    """Set `out` to a vector of distances for each shift. The pointers are at the first centre.
+
+    A constant `count` of offsets lets their loop be unrolled.
+    """
     uniform = variant[0]
     for n in range(0, len(shifts), GROUP):
         first, second, third, fourth = shifts[n], shifts[n + 1], shifts[n + 2], shifts[n + 3]
         a = b = c = d = splat(0.0)
-        for k in range(len(offsets)):
+        for k in range(count):
             patch = (advance(compared, offsets[k]), advance(precision, offsets[k]))
             here, tap = load(patch[0], 0), splat(taps[k])
             a += _square(here, patch, first, tap, variant)

@@ -108,8 +108,8 @@ def _sweep(uniform: bool, scaled: bool) -> Any:
         lanes = advance(squares, len(shifts) * LANES)
         for at in centres:
             distances(
-                advance(address(compared), at), advance(address(precision), at), offsets, taps,
-                shifts, bias, squares, (uniform, scaled),
+                advance(address(compared), at), advance(address(precision), at), offsets,
+                len(offsets), taps, shifts, bias, squares, (uniform, scaled),
             )  # fmt: skip
             scale, others = load(address(sharpness), at), zero
             for n in range(len(shifts)):
