@@ -72,6 +72,8 @@ def nlm():
     task = "NLM, 1024², patch 7, search 21"
     opencv = {"OpenCV, 8-bit": lambda: cv2.fastNlMeansDenoising(image, None, SIGMA, 7, 21)}
     rows = report(task, lambda: nl.denoise(image, PLANE_NLM), opencv, repeats=15)
+    given = functools.partial(nl.denoise, image, PLANE_NLM, noise=nl.Gaussian(SIGMA))
+    rows += report("the same, with σ given as OpenCV has it", given, opencv, repeats=15)
     skimage = {"scikit-image": lambda: denoise_nl_means(image, 7, 10, 0.8 * SIGMA / 255)}
     rows += report(task, lambda: nl.denoise(image, PLANE_NLM), skimage, repeats=2)
     if importlib.util.find_spec("vapoursynth"):

@@ -234,9 +234,11 @@ class DenoiseWidget(Panel):
         self.flip.show(before=False)
         verdicts = [made.verdict for made in outcomes if made.verdict is not None]
         verdict = max(verdicts, key=lambda one: one.kind == "structure", default=None)
-        scope = "This slice: " * (verdict is not None and sources[0].ndim > 2)
+        said = str(verdict or "")
+        if said and sources[0].ndim > 2:
+            said = f"In this slice, {said[0].lower()}{said[1:]}"
         self.runner.message.say(
-            f"Done in {duration(seconds)}. {scope}{verdict or ''}",
+            f"Done in {duration(seconds)}. {said}",
             "plain" if verdict is None else TONES[verdict.kind],
         )
 
