@@ -1,4 +1,4 @@
-"""Whole calls against peers in the same run; threads, memory and start-up.
+"""Whole calls against peers in the same run; the processor's peak; threads, memory, start-up.
 
 Run it on an idle machine. Peers: opencv-python-headless, dipy, bm3d, and on Python 3.12 or newer
 vapoursynth-nlm-ispc.
@@ -14,13 +14,18 @@ import time
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
+import numba
 import numpy as np
 from common import arguments, fastest, table
 
 import napari_nonlocal as nl
 from napari_nonlocal import samples
+from napari_nonlocal.kernels import simd
+from napari_nonlocal.kernels.shifts import Comparison, weighted_sums
+from napari_nonlocal.methods.patch_kernels import patch_terms
 
 SIGMA = 20
+FLOPS, INSTRUCTIONS = 25, 23  # For a pair of pixels; docs/benchmarks.md counts them.
 PLANE_NLM, VOLUME_NLM = nl.NLM(None, 7, 21), nl.NLM(None, 3, 11)
 
 
@@ -103,6 +108,40 @@ def auto():
     table(["Auto, 512²", "seconds", "bm3d's seconds", "times as fast"], rows, 3)
 
 
+@numba.njit
+def multiply_adds(rounds, state):
+    """Twelve independent chains of vector multiply-adds, which wait for nothing."""
+    chains, half = simd.registers(), simd.splat(0.5)
+    for i in range(0, 12 * simd.LANES, simd.LANES):
+        simd.store(chains, i, simd.load(simd.address(state), i))
+    for _ in range(rounds):
+        for i in range(0, 12 * simd.LANES, simd.LANES):
+            simd.store(chains, i, simd.multiply_add(simd.load(chains, i), half, half))
+    for i in range(0, 12 * simd.LANES, simd.LANES):
+        simd.store(simd.address(state), i, simd.load(chains, i))
+
+
+def peak():
+    """One thread's share of the peak, counting only the pairs of pixels that NLM has to weigh."""
+    image, rounds = plane(1024), 50_000_000
+    state = np.zeros(12 * simd.LANES, np.float32)
+    values = (image / SIGMA).astype(np.float32)[None, None]
+    comparison = Comparison([(values, 2.0)], patch_terms("box", (0, 3, 3)), (0, 10, 10))
+    whole = tuple(slice(0, length) for length in values.shape[1:])
+    best, *own = fastest(
+        lambda: multiply_adds(rounds, state),
+        lambda: weighted_sums(values, 0, whole, comparison),
+        lambda: nl.denoise(image, PLANE_NLM, workers=1),
+        repeats=15,
+    )
+    limit, pairs = 2 * state.size * rounds / best, image.size * (21**2 - 1) / 2
+    rows = [["Multiply-adds alone", limit / 1e9, 100, 100]]
+    for name, seconds in zip(("Weighted sums", "Whole call"), own, strict=True):
+        share = 100 * pairs / seconds / limit
+        rows.append([name, FLOPS * pairs / seconds / 1e9, FLOPS * share, 2 * INSTRUCTIONS * share])
+    table(["one thread", "GFLOP/s", "% of the peak", "% of its instruction rate"], rows, 0)
+
+
 def threads():
     rows = []
     for name, image, method, axes in (
@@ -158,7 +197,7 @@ def start_up():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (nlm, auto, threads, memory, start_up)}
+    parts = {part.__name__: part for part in (nlm, auto, peak, threads, memory, start_up)}
     options = arguments(
         __doc__,
         more=lambda parser: parser.add_argument("--only", nargs="+", choices=parts, default=parts),
