@@ -79,7 +79,7 @@ def test_any_shape_and_search_window(rows, columns, radius, h, seed):
 
 
 def test_an_image_wider_than_a_strip_set():
-    assert_matches_naive(noisy(shapes((5, 600))), "YX", 1.0, 5, 9)
+    assert_matches_naive(noisy(shapes((5, 1700))), "YX", 1.0, 5, 9)
 
 
 def test_neighbouring_frames_are_searched_like_planes_with_a_flat_patch():

@@ -17,7 +17,7 @@ from napari_nonlocal.kernels.weights import WEIGHTS, weight_units
 #: One separable part of a patch kernel: its taps along Z, Y and X. The parts sum to the kernel.
 Term = tuple[np.ndarray, np.ndarray, np.ndarray]
 
-_CORE_WIDTH = 384  # Narrower cores stay in the first-level cache, but have more margin.
+_CORE_WIDTH = 1024  # Each strip of a row has its own margin, so narrow cores waste more work.
 _PAIRS_PER_CALL = 1 << 26  # Some hundredths of a second between checkpoints.
 _FAINTEST = 2.0**-110  # A pixel whose held weights sum to less keeps its value.
 

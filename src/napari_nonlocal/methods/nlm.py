@@ -141,13 +141,6 @@ class NLM(Method):
         """Missing pixels are never averaged; they only complete their neighbours' patches."""
         return self.radii(geometry, "patch_size")
 
-    def tile(self, geometry: Geometry) -> tuple[int, ...]:
-        """A plane's arrays stay in the second-level cache, unless the halo asks for more."""
-        if geometry.shape[0] > 1:
-            return super().tile(geometry)
-        rows = min(max(256, 16 * self.reach(geometry)[1]), 512)
-        return (1, rows, 2 * rows)
-
     def radii(self, geometry: Geometry, name: str) -> tuple[int, ...]:
         """The (Z, Y, X) radii of one of the size settings."""
         return geometry.radii(getattr(self, name), name)
