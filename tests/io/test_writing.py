@@ -83,8 +83,9 @@ def test_any_axes_in_any_order_and_any_boxes_come_back(data, file_format):
     shape = [{"S": 3, "Y": 5, "X": 6}.get(a) or data.draw(st.integers(1, 3)) for a in axes]
     image = np.arange(np.prod(shape), dtype=np.float32).reshape(shape)
     size = [data.draw(st.integers(1, length)) for length in shape]
+    series = Series(image, axes, record={"note": "tells RGB from channels in OME-Zarr"})
     with tempfile.TemporaryDirectory() as folder:
-        (read,) = open_series(write(Series(image, axes), Path(folder), file_format, size))
+        (read,) = open_series(write(series, Path(folder), file_format, size))
         read, long = read.squeezed(), [a for a, n in zip(axes, shape, strict=True) if n > 1]
         assert sorted(read.axes) == sorted(long)
         ordered = np.asarray(read.data).transpose([read.axes.index(a) for a in long])
