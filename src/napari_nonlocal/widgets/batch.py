@@ -178,6 +178,7 @@ class BatchWidget(Panel):
                 arrived.append(outcome)
             return batch
 
+        self.results.native.clearSelection()  # Else Qt may report a row that is being removed.
         self.outcomes = []
         self.results.reset_choices()
         self.details.say("")
