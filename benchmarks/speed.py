@@ -170,13 +170,14 @@ def memory():
     for shape, axes in (((4096, 4096), "YX"), ((128, 448, 448), "ZYX")):
         image = np.random.default_rng(0).poisson(20, shape).astype(np.uint16)
         for method in (nl.NLM(), nl.Auto()):
-            nl.denoise(image[..., :64, :64], method, axes=axes)
-            tracemalloc.start()
-            result = nl.denoise(image, method, axes=axes, workers=2)
-            extra = tracemalloc.get_traced_memory()[1] - result.nbytes
-            tracemalloc.stop()
-            rows.append([type(method).__name__, "×".join(map(str, shape)), extra / 1e6])
-    table(["method", "image", "MB beyond input and output"], rows, 0)
+            nl.denoise(image[..., :64, :64], method, axes=axes, mask=image[..., :64, :64] > 10)
+            rows.append([type(method).__name__, "×".join(map(str, shape))])
+            for mask in (None, image > 10):
+                tracemalloc.start()
+                result = nl.denoise(image, method, axes=axes, mask=mask, workers=2)
+                rows[-1].append((tracemalloc.get_traced_memory()[1] - result.nbytes) / 1e6)
+                tracemalloc.stop()
+    table(["method", "image", "MB beyond input and output", "with a mask"], rows, 0)
 
 
 def start_up():

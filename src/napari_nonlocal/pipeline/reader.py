@@ -41,20 +41,19 @@ class Tile:
 class _Pixels:
     """A (T, Z, Y, X) `box` of a channel, with the core's place in it.
 
-    `valid` is None if all pixels are; `sources` is as from `mirror_sources`.
+    `sources` has the flat index of each hole's stand-in, and -1 at valid pixels.
     """
 
     box: Box
     inner: Box
     values: np.ndarray
-    valid: np.ndarray | None = None
     sources: np.ndarray | None = None
 
     def filled(self, array: np.ndarray, part: Box) -> np.ndarray:
         """A float64 copy of `array[part]`, in which holes have their stand-ins' values."""
         result = np.array(array[part], np.float64, order="C")
-        if self.valid is not None and self.sources is not None:
-            holes = ~self.valid[part]
+        if self.sources is not None:
+            holes = self.sources[part] >= 0
             result[holes] = array[np.unravel_index(self.sources[part][holes], array.shape)]
         return result
 
@@ -84,10 +83,10 @@ class Reader:
         """The tile with the (Z, Y, X) `core`, at position `at` along all other axes."""
         pixels = self._pixels(at, core, holes=False)
         original = pixels.values[pixels.inner][0]
-        if pixels.valid is not None:
-            if not pixels.valid[pixels.inner].any():
+        if (valid := self._valid(at, pixels)) is not None:
+            if not valid[pixels.inner].any():
                 return Tile(original)
-            pixels = self._with_sources(self._pixels(at, core, holes=True))
+            pixels = self._with_sources(at, self._pixels(at, core, holes=True))
         # What lies further out served only to fill holes.
         kept, inner = grow(pixels.inner, self.halo(holes=False), pixels.values.shape)
         box = _moved(kept, [span.start for span in pixels.box])
@@ -97,7 +96,7 @@ class Reader:
             frame=inner[0].start,
             core=inner[1:],
             origin=tuple(span.start for span in box[1:]),
-            valid=None if pixels.valid is None else np.ascontiguousarray(pixels.valid[kept]),
+            valid=valid,
             labels=None if self.source.labels is None else self.source.labels.block(at, box),
             checkpoint=checkpoint,
             spread=spread,
@@ -110,20 +109,25 @@ class Reader:
         frame = at.get("T", 0)
         shape = (layout.length("T"), *layout.volume)
         box, inner = grow((slice(frame, frame + 1), *core), self.halo(holes), shape)
-        values = layout.to_block(source.image[layout.index(at, box)])
-        if not source.may_have_holes:
-            return _Pixels(box, inner, values)
-        valid = np.isfinite(values, order="C")
-        if source.mask is not None:
-            np.logical_and(valid, source.mask.block(at, box), out=valid)
-        return _Pixels(box, inner, values, None if valid.all() else valid)
+        return _Pixels(box, inner, layout.to_block(source.image[layout.index(at, box)]))
 
-    def _with_sources(self, pixels: _Pixels) -> _Pixels:
-        assert pixels.valid is not None
+    def _valid(self, at: Mapping[str, int], pixels: _Pixels) -> np.ndarray | None:
+        """None if there are no holes."""
+        if not self.source.may_have_holes:
+            return None
+        valid = np.isfinite(pixels.values, order="C")
+        if self.source.mask is not None:
+            np.logical_and(valid, self.source.mask.block(at, pixels.box), out=valid)
+        return None if valid.all() else valid
+
+    def _with_sources(self, at: Mapping[str, int], pixels: _Pixels) -> _Pixels:
+        valid = self._valid(at, pixels)
+        assert valid is not None
         # Deep enough for the model and the repair, which look at filled pixels too.
         depths = (np.subtract(self.halo(True), self.halo(False)) // 2).tolist()
-        sources = mirror_sources(pixels.valid, (self.geometry.time_radius, *depths[1:]))
+        sources = mirror_sources(valid, (self.geometry.time_radius, *depths[1:]))
         np.copyto(sources, sources.max(), where=sources < 0)  # Too deep in a hole to matter.
+        np.copyto(sources, -1, where=valid)
         return replace(pixels, sources=sources)
 
     def _stabilized(
