@@ -61,20 +61,18 @@ class Job:
             method.tile(geometry),
             at_once // math.gcd(at_once, planes) if planes < 4 * at_once else 1,
         )
-        crew = Crew(workers)
+        crew, limit = Crew(workers), None
         if at_once < workers:
             job = replace(job, spread=crew.spread)
-            if geometry.shape[0] == 1:
-                at_once += 1  # It fills the gaps that serial steps leave; a plane is small.
-        else:
-            at_once = 2 * workers
+            # A plane is small, so one more can fill the gaps that serial steps leave.
+            limit = at_once + 1 if geometry.shape[0] == 1 else at_once
         write = functools.partial(job._write, out, region)
         tasks = (
             functools.partial(write, dict(zip(outer, at, strict=True)), core)
             for at in itertools.product(*outer.values())
             for core in cores
         )
-        crew.run(tasks, planes * len(cores), progress, steps=100, at_once=at_once)
+        crew.run(tasks, planes * len(cores), progress, steps=100, at_once=limit)
         return out
 
     def _write(
