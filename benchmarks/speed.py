@@ -25,7 +25,7 @@ from napari_nonlocal.kernels.shifts import Comparison, weighted_sums
 from napari_nonlocal.methods.patch_kernels import patch_terms
 
 SIGMA = 20
-FLOPS, INSTRUCTIONS = 25, 23  # For a pair of pixels; docs/benchmarks.md counts them.
+FLOPS, INSTRUCTIONS = 24.2, 22.2  # For a pair of pixels; docs/benchmarks.md counts them.
 PLANE_NLM, VOLUME_NLM = nl.NLM(None, 7, 21), nl.NLM(None, 3, 11)
 
 
