@@ -8,8 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from napari_nonlocal.kernels.nlm.shift_rows import TOGETHER
 from napari_nonlocal.kernels.nlm.strips import Strips
-from napari_nonlocal.kernels.nlm.sweep import TOGETHER, compiled_sweep, scratch_for
+from napari_nonlocal.kernels.nlm.sweep import compiled_sweep, scratch_for
 from napari_nonlocal.kernels.nlm.weights import WEIGHTS, weight_units
 from napari_nonlocal.kernels.support.buffers import aligned_zeros, require, require_inside
 from napari_nonlocal.kernels.support.simd import LANES
@@ -18,8 +19,7 @@ from napari_nonlocal.kernels.support.simd import LANES
 Term = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 _CORE_WIDTH = 1024  # Each strip of a row has its own margin, so narrow cores waste more work.
-_PAIRS_PER_CALL = 1 << 26  # Some hundredths of a second between checkpoints.
-_FAINTEST = 2.0**-110  # A pixel whose scaled weights sum to less keeps its value.
+_PAIRS_PER_CALL = 1 << 27  # Some hundredths of a second between checkpoints.
 
 
 @dataclass(frozen=True)
@@ -60,6 +60,11 @@ class Comparison:
         """The patch's radius along (Z, Y, X)."""
         return tuple(len(taps) // 2 for taps in self.terms[0])
 
+    @property
+    def uniform(self) -> bool:
+        """Whether all pixels of a patch count alike."""
+        return len(self.terms) == 1 and all(np.ptp(taps) == 0 for taps in self.terms[0])
+
     def check(self, values: np.ndarray, frame: int, core: tuple[slice, ...]) -> None:
         """Require that all arrays have the shape of `values`, and that the core lies inside."""
         arrays = (*(image for image, _ in self.images), self.sharpness, self.phases, self.precision)
@@ -97,14 +102,14 @@ def weighted_sums(
     span = core[2]
     count = max(round((span.stop - span.start) / _CORE_WIDTH), 1)
     edges = np.linspace(span.start, span.stop, count + 1).astype(int).tolist()
-    scaled = np.empty((3 if largest else 2, *(s.stop - s.start for s in core)), np.float32)
+    shape = tuple(s.stop - s.start for s in core)
+    weights, pull = np.empty((2 if largest else 1, *shape)), np.empty(shape, np.float32)
+    units = weight_units(WEIGHTS.index(comparison.weight))[1], _factors(values, comparison)[0]
     for left, right in itertools.pairwise(edges):
         part = (*core[:2], slice(left, right))
         strips, sums = _strip_sums(values, frame, part, comparison, largest, checkpoint)
-        strips.fold(sums, part, scaled, left - span.start)
-    unit = np.float64(1 / weight_units(WEIGHTS.index(comparison.weight))[1])
-    scaled[1] /= scaled[0] + np.float32(_FAINTEST)
-    return Sums(scaled[0] * unit, scaled[1], scaled[2] * unit if largest else None)
+        strips.fold(sums, part, units, (weights, pull), left - span.start)
+    return Sums(weights[0], pull, weights[1] if largest else None)
 
 
 def _strip_sums(
@@ -121,32 +126,25 @@ def _strip_sums(
     compared, pixels = _layers(strips, values, comparison)
 
     taps = np.array([np.concatenate(term) for term in comparison.terms], np.float32)
-    uniform = len(taps) == 1 and all(np.ptp(axis) == 0 for axis in comparison.terms[0])
     weight = WEIGHTS.index(comparison.weight)
     widths = tuple(2 * radius + 1 for radius in comparison.patch)
-    factor = weight_units(weight)[0]
-    scale = factor * comparison.images[0][1]
-    if uniform:
-        scale *= math.prod(axis[0] for axis in comparison.terms[0])
     symmetric = comparison.symmetric and comparison.precision is None
     shifts = shift_table(len(values), frame, search, symmetric)
-    bias = comparison.bias(shifts[:, :4]) * factor if comparison.bias else np.zeros(len(shifts))
+    bias = comparison.bias(shifts[:, :4]) if comparison.bias else np.zeros(len(shifts))
     runs = _runs(len(values), frame, search, symmetric)
 
     sweep = compiled_sweep(
-        (len(comparison.images), *widths, uniform, comparison.precision is not None),
+        (len(comparison.images), *widths, comparison.uniform, comparison.precision is not None),
         (weight, comparison.phases is not None, comparison.sharpness is not None, largest),
     )
     planes, rows, places, _ = strips.size
     room = aligned_zeros(planes * rows * places + LANES, 3 if largest else 2, LANES)
     sums = room[:-LANES].reshape(planes, rows, places, -1, LANES)
-    outside = np.where((strips.columns < 0) | (strips.columns >= shape[2]), np.inf, 0)
     origin = np.subtract(strips.margins, strips.start)[:2]
     bounds = np.array([[span.start, span.stop] for span in core[:2]]) + origin[:, None]
     arguments = (
-        shifts, bias.astype(np.float32), np.float32(scale), compared, pixels, sums,
-        scratch_for(places, widths, len(taps)), outside.astype(np.float32), taps, bounds, frame,
-        strips.length,
+        shifts, (bias * weight_units(weight)[0]).astype(np.float32), compared, pixels, sums,
+        scratch_for(widths, len(taps)), taps, bounds, frame, strips.length,
     )  # fmt: skip
     batch = max(_PAIRS_PER_CALL // (math.prod(strips.size) * len(taps) * TOGETHER), 1)
     for first in range(0, len(runs), batch):
@@ -155,29 +153,44 @@ def _strip_sums(
     return strips, sums
 
 
+def _shares_values(values: np.ndarray, comparison: Comparison) -> bool:
+    """Whether one copy can be both compared and averaged.
+
+    With a sharpness, far larger differences get a weight, and scaled up they could overflow.
+    """
+    plain = comparison.precision is None and comparison.sharpness is None
+    return plain and len(comparison.images) == 1 and comparison.images[0][0] is values
+
+
+def _factors(values: np.ndarray, comparison: Comparison) -> list[float]:
+    """What the values and each compared image are multiplied by, so that no distance need be."""
+    scale = weight_units(WEIGHTS.index(comparison.weight))[0]
+    if comparison.uniform:
+        scale *= math.prod(taps[0] for taps in comparison.terms[0])
+    factors = [math.sqrt(scale * coefficient) for _, coefficient in comparison.images]
+    return [factors[0] if _shares_values(values, comparison) else 1.0, *factors]
+
+
 def _layers(
     strips: Strips, values: np.ndarray, comparison: Comparison
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The compared images and the precision; the values, the phases and the sharpness."""
-    first, unit = comparison.images[0]
-    layers = [(image, math.sqrt(coefficient / unit)) for image, coefficient in comparison.images]
+    """Flat layers: the compared images and the precision; the values, phases and sharpness."""
+    on_values, *factors = _factors(values, comparison)
+    own = [(values, on_values), (comparison.phases, 1.0), (comparison.sharpness, 1.0)]
+    while own[-1][0] is None:
+        own.pop()
+    compared = [(image, by) for (image, _), by in zip(comparison.images, factors, strict=True)]
     if comparison.precision is not None:
-        layers.append((comparison.precision, 1.0))
-    own = {0: values, 1: comparison.phases, 2: comparison.sharpness}
-    count = max(place for place, array in own.items() if array is not None) + 1
-    shared = len(layers) == 1 and first is values
-    shape = (count + (0 if shared else len(layers)), len(values), *strips.size)
-    # Rows are taken a patch's height at a time, so the sweep reads a few beyond the last.
-    room = aligned_zeros(math.prod(shape[:-2]) + 2 * strips.margins[1] + 1, *shape[-2:])
-    stack = room[: math.prod(shape[:-2])].reshape(shape)
-    for place, array in own.items():
+        compared.append((comparison.precision, 1.0))
+    layers = own if _shares_values(values, comparison) else own + compared
+    planes, rows, places, _ = strips.size
+    # The sweep takes whole groups of rows and of shifts, so it reads a few rows beyond the last.
+    spare = 2 * strips.margins[1] + 1 + TOGETHER
+    stack = aligned_zeros(len(layers), (len(values) * planes * rows + spare) * places * LANES)
+    for out, (array, factor) in zip(stack, layers, strict=True):
         if array is not None:
-            strips.fill(stack[place], array)
-    if shared:
-        return stack, stack
-    for out, (image, factor) in zip(stack[count:], layers, strict=True):
-        strips.fill(out, image, factor)
-    return stack[count:], stack
+            strips.fill(out, array, factor)
+    return stack[-len(compared) :] if len(layers) > len(own) else stack, stack
 
 
 @functools.lru_cache(maxsize=32)
@@ -192,12 +205,12 @@ def shift_table(frames: int, frame: int, search: tuple[int, ...], symmetric: boo
 
 @functools.lru_cache(maxsize=32)
 def _runs(frames: int, frame: int, search: tuple[int, ...], symmetric: bool) -> np.ndarray:
-    """The shift table in runs of TOGETHER or 1 along X, as rows of (first shift, count)."""
+    """The shift table in runs of at most TOGETHER along X, as rows of (first shift, count)."""
     shifts = shift_table(frames, frame, search, symmetric)
     runs, first = [], 0
     while first < len(shifts):
         along = shifts[first : first + TOGETHER, 3]
-        count = TOGETHER if np.count_nonzero(np.diff(along) == 1) == TOGETHER - 1 else 1
+        count = 1 + int(np.cumprod(np.diff(along) == 1).sum())
         runs.append((first, count))
         first += count
     return np.array(runs, np.intp).reshape(-1, 2)

@@ -9,19 +9,24 @@ from napari_nonlocal.kernels.support.buffers import aligned_zeros, plain_floats,
 from napari_nonlocal.kernels.support.jit import kernel
 from napari_nonlocal.kernels.support.simd import LANES, NARROW, address, advance, load, splat, store
 
+_FAR = 1e30  # The square of its difference from any pixel is infinite.
+_FAINTEST = np.float32(2.0**-110)  # A pixel whose scaled weights sum to less keeps its value.
+
 
 @dataclass(frozen=True)
 class Strips:
     """All pixels that pair with a core, as (T, Z, Y, X within a strip, strip), with margins.
 
     `start` and `stop` bound those pixels in the (Z, Y, X) `shape` that they come from. The margins
-    hold a patch's radius, and along X a shift too, mirrored where they leave `shape`.
+    hold a patch's radius, and along X a shift too, mirrored where they leave `shape`. Further
+    out along X than a patch inside reaches, they hold a value that gives a pair no weight.
     """
 
     shape: tuple[int, ...]
     start: tuple[int, ...]
     stop: tuple[int, ...]
     margins: tuple[int, ...]
+    patch: tuple[int, ...]
 
     @classmethod
     def around(
@@ -34,7 +39,7 @@ class Strips:
         """The layout for a core and the radii of patch and search window."""
         start = tuple(max(span.start - r, 0) for span, r in zip(core, search, strict=True))
         stop = tuple(min(s.stop + r, n) for s, r, n in zip(core, search, shape, strict=True))
-        return cls(shape, start, stop, (patch[0], patch[1], patch[2] + search[2]))
+        return cls(shape, start, stop, (patch[0], patch[1], patch[2] + search[2]), patch)
 
     @property
     def length(self) -> int:
@@ -54,7 +59,7 @@ class Strips:
         return planes, rows, self.length + 2 * self.margins[2], LANES
 
     def fill(self, out: np.ndarray, frames: np.ndarray, factor: float = 1.0) -> None:
-        """Write (T, Z, Y, X) `frames` times `factor` into `out`."""
+        """Write (T, Z, Y, X) `frames` times `factor` into the start of the flat `out`."""
         planes, rows = (
             reflected(self.start[i] - self.margins[i], self.stop[i] + self.margins[i], n)
             for i, n in enumerate(self.shape[:2])
@@ -62,19 +67,29 @@ class Strips:
         columns = self.columns.ravel()
         mirrored = reflected(columns[0], columns[-1] + 1, self.shape[2])[columns - columns[0]]
         frames = plain_floats(frames)
-        _gather(frames, planes, rows, mirrored, np.float32(factor), out.reshape(-1))
+        _gather(frames, planes, rows, mirrored, np.float32(factor), out)
+        beyond = (columns < -self.patch[2]) | (columns >= self.shape[2] + self.patch[2])
+        out.reshape(-1, len(columns))[:, np.flatnonzero(beyond)] = _FAR
 
-    def fold(self, sums: np.ndarray, core: tuple[slice, ...], out: np.ndarray, left: int) -> None:
+    def fold(
+        self,
+        sums: np.ndarray,
+        core: tuple[slice, ...],
+        units: tuple[float, float],
+        out: tuple[np.ndarray, np.ndarray],
+        left: int,
+    ) -> None:
         """Gather (Z, Y, X, kind, strip) sums, margins too, into `out`, from its column `left` on.
 
-        `out` is (kind, Z, Y, X). The first two kinds are added; a third is a maximum. `sums` is
-        read up to LANES places beyond its end.
+        The kinds are the total weight, the weighted differences, and perhaps the largest weight.
+        `out` gets the weights as (kind, Z, Y, X), and the mean difference, each over its unit.
+        `sums` is read up to LANES places beyond its end.
         """
         z, y, x = (core[i].start - self.start[i] + self.margins[i] for i in range(3))
         places = self.size[2] + LANES
-        turned, line = aligned_zeros(LANES, places), aligned_zeros(LANES * self.length + places)
+        turned, lines = aligned_zeros(LANES, places), aligned_zeros(3, LANES * self.length + places)
         width = core[2].stop - core[2].start
-        _fold(sums, (z, y, x), self.length, turned, line, (left, width), out)
+        _fold(sums, (z, y, x), self.length, turned, lines, (left, width), units, *out)
 
 
 @kernel
@@ -102,28 +117,42 @@ def _fold(
     corner: tuple[int, ...],
     length: int,
     turned: np.ndarray,
-    line: np.ndarray,
+    lines: np.ndarray,
     columns: tuple[int, int],
-    out: np.ndarray,
+    units: tuple[float, float],
+    weights: np.ndarray,
+    pull: np.ndarray,
 ) -> None:
-    kinds, planes, rows, _ = out.shape
-    places, pitch = sums.shape[2], turned.shape[1]
+    planes, rows, full_width = pull.shape
+    _, _, places, kinds, _ = sums.shape
+    pitch, (left, width) = turned.shape[1], columns
+    per_weight, per_value = 1 / units[0], np.float32(1 / units[1])
     for z in range(planes):
         for y in range(rows):
+            row = ((corner[0] + z) * sums.shape[1] + corner[1] + y) * places * kinds * LANES
             for kind in range(kinds):
-                row = advance(address(sums[corner[0] + z, corner[1] + y]), kind * LANES)
                 for i in range(0, places, NARROW):
                     for lane in range(0, LANES, NARROW):
-                        source = advance(row, i * kinds * LANES + lane)
+                        source = advance(address(sums), row + (i * kinds + kind) * LANES + lane)
                         target = advance(address(turned), lane * pitch + i)
                         simd.transpose(source, kinds * LANES, target, pitch)
-                line[:] = 0
+                line = advance(address(lines), kind * lines.shape[1])
+                for i in range(0, LANES * length + places, LANES):
+                    store(line, i, splat(0.0))
                 for strip in range(LANES):
-                    own, part = advance(address(turned), strip * pitch), line[strip * length :]
+                    own, part = (
+                        advance(address(turned), strip * pitch),
+                        advance(line, strip * length),
+                    )
                     store(own, places, splat(0.0))
                     for i in range(0, places, LANES):
-                        old, new = load(address(part), i), load(own, i)
-                        store(address(part), i, simd.maximum(old, new) if kind == 2 else old + new)
-                found, target = line[corner[2] :], out[kind, z, y, columns[0] :]
-                for x in range(np.uint64(columns[1])):
-                    target[x] = found[x]
+                        old, new = load(part, i), load(own, i)
+                        store(part, i, simd.maximum(old, new) if kind == 2 else old + new)
+            at, totals = (z * rows + y) * full_width + left, advance(address(lines), corner[2])
+            for x in range(width):
+                mean = totals[lines.shape[1] + x] / (totals[x] + _FAINTEST)
+                address(pull)[at + x] = mean * per_value
+            for kind in range(len(weights)):
+                found = advance(totals, 2 * kind * lines.shape[1])
+                for x in range(width):
+                    address(weights)[kind * pull.size + at + x] = found[x] * per_weight

@@ -16,11 +16,11 @@ from numba.core.registry import cpu_target
 from numba.core.typing.templates import ConcreteTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
-_FEATURES = cpu_target.target_context.codegen().magic_tuple()[2]
+_TRIPLE, _, _FEATURES = cpu_target.target_context.codegen().magic_tuple()
 LANES = 16 if "+avx512f" in _FEATURES else 8
 NARROW = 8
 #: How many vectors `registers` has room for.
-REGISTERS = 64
+REGISTERS = 128
 
 
 class _Vector(types.Type):
@@ -146,6 +146,38 @@ def advance(_: Any, pointer: Any, items: Any) -> Any:
     return pointer(pointer, types.intp), generate
 
 
+@_operation(_POINTER, _POINTER)
+def opaque(builder: Any, pointer: Any) -> Any:
+    """`pointer`, of which the compiler then knows nothing.
+
+    It would otherwise keep a pointer for each row that a loop reads, and run out of registers.
+    """
+    return builder.asm(ir.FunctionType(pointer.type, [pointer.type]), "", "=r,0", [pointer], False)
+
+
+@_operation(types.boolean, types.boolean)
+def flush_denormals(builder: Any, wanted: Any) -> Any:
+    """Set whether this thread takes denormal floats for zero, and return whether it did.
+
+    Only x86 is told: some of its processors take a hundred times as long over one.
+    """
+    if not _TRIPLE.startswith("x86_64"):
+        return wanted
+    word = ir.IntType(32)
+    mode, flushing = cgutils.alloca_once(builder, word), word(0x8040)  # Inputs, and results.
+    access = ir.FunctionType(ir.VoidType(), [mode.type])
+    read, write = (
+        cgutils.get_or_insert_function(builder.module, access, f"llvm.x86.sse.{name}")
+        for name in ("stmxcsr", "ldmxcsr")
+    )
+    builder.call(read, [mode])
+    before = builder.load(mode)
+    cleared = builder.and_(before, builder.not_(flushing))
+    builder.store(builder.select(wanted, builder.or_(before, flushing), cleared), mode)
+    builder.call(write, [mode])
+    return builder.icmp_unsigned("!=", before, cleared)
+
+
 @_intrinsic
 def registers(_: Any) -> Any:
     """Room for vectors on the stack. Indexed by constants alone, they stay in registers."""
@@ -221,11 +253,14 @@ def sqrt(builder: Any, value: Any) -> Any:
     return emit_call(builder, "llvm.sqrt", value)
 
 
-@_operation(_VECTOR, _VECTOR, _VECTOR)
-def subtract_as_bits(builder: Any, value: Any, amount: Any) -> Any:
-    """The floats whose bits are those of `value`, less the whole part of `amount`."""
-    integers = ir.VectorType(ir.IntType(32), value.type.count)
-    bits = builder.sub(builder.bitcast(value, integers), builder.fptosi(amount, integers))
+@_operation(_VECTOR, _VECTOR)
+def whole_part_as_bits(builder: Any, value: Any) -> Any:
+    """The floats whose bits are the whole part of `value`: a zero for NaN, and below -2**31.
+
+    LLVM defines neither case, and passes on what the processor gives: -2**31, or on ARM 0 for NaN.
+    So the result must not decide a branch.
+    """
+    bits = builder.fptosi(value, ir.VectorType(ir.IntType(32), value.type.count))
     return builder.bitcast(bits, value.type)
 
 
@@ -288,3 +323,9 @@ def transpose(builder: Any, source: Any, source_row: Any, target: Any, target_ro
 def multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
     """a * b + c in one instruction, even where the product is needed elsewhere too."""
     return emit_call(builder, "llvm.fmuladd", a, b, c)
+
+
+@_operation(_VECTOR, _VECTOR, _VECTOR, _VECTOR)
+def multiply_subtract(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    """c - a * b in one instruction, even where the product is needed elsewhere too."""
+    return emit_call(builder, "llvm.fmuladd", builder.fneg(a), b, c)

@@ -148,8 +148,11 @@ class NLM(Method):
         """Pull each pixel towards the weighted mean, as far as the centre weight lets it."""
         wide, inner = block.grown_core(self._shrinkage_radii(block.geometry))
         sums = self.sums(block, wide)
-        change = (1 - self._center_share(block, wide, sums)) * sums.pull
-        return block.values[block.frame][block.core] + change[inner]
+        change = 1 - self._center_share(block, wide, sums)
+        change *= sums.pull
+        result = change[inner]
+        result += block.values[block.frame][block.core]
+        return result
 
     def comparison(self, block: Block) -> Comparison:
         """How pairs of pixels are weighed."""
@@ -190,7 +193,7 @@ class NLM(Method):
         assert self.h is not None
         kind = self.center_weight
         if kind == "james-stein":
-            return np.array(self.center_share, np.float32)
+            return np.full(sums.pull.shape, self.center_share, np.float32)
         if sums.largest is not None:
             rare = sums.largest <= (self.heuristic_threshold if kind == "heuristic" else -1)
             return np.where(rare, 1, centers.share_of(sums.largest, sums.total))
