@@ -122,6 +122,7 @@ def raw_array(path: Path, offset: int, shape: Sequence[int], dtype: Any) -> File
 
 def read_raw(path: Path, offset: int, shape: tuple[int, ...], dtype: Any, box: Box) -> np.ndarray:
     """Copy a box out of a memory map that lasts only this long, so its pages do not pile up."""
+    check_length(path, offset + math.prod(shape) * np.dtype(dtype).itemsize)
     return np.array(np.memmap(path, dtype, "r", offset, shape)[box])
 
 

@@ -2,6 +2,8 @@
 
 import errno
 import importlib
+import re
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import ModuleType
@@ -10,6 +12,11 @@ from napari_nonlocal.errors import InputError, Notice, UserError
 
 #: What bad input, a bad file or a full machine raises. Anything else is a bug.
 USER_ERRORS = (UserError, OSError, MemoryError)
+#: The packages that parse or decode the bytes of a file for us.
+_PARSERS = (
+    *("aicspylibczi", "imagecodecs", "json", "liffile", "nd2"),
+    *("PIL", "pylibCZIrw", "tifffile", "xml", "zarr"),
+)
 
 
 def notice_of(error: BaseException) -> Notice:
@@ -35,13 +42,35 @@ def optional_module(name: str, purpose: str, extra: str = "formats") -> ModuleTy
         raise InputError(text, "missing-extra") from error
 
 
+def damaged(cause: str) -> InputError:
+    """The error for a file whose content is not what its format requires."""
+    return InputError(f"The file is damaged or not supported ({cause}).")
+
+
 @contextmanager
 def broken_file_errors() -> Iterator[None]:
-    """Raise InputError for a damaged file, where parsers and codecs raise all kinds of things."""
+    """Report a file as damaged if a parser or a codec fails on it. They raise all kinds of errors.
+
+    An exception in our own code is a bug and passes through, so readers must validate the values
+    that they take from a file.
+    """
     try:
         yield
     except (*USER_ERRORS, ImportError, NameError):  # No content of a file causes the last two.
         raise
     except Exception as error:
-        cause = " ".join(f"{type(error).__name__}: {error}".split()).rstrip(": .")
-        raise InputError(f"The file is damaged or not supported ({cause}).") from error
+        if not _is_from_parser(error):
+            raise
+        raise damaged(" ".join(f"{type(error).__name__}: {error}".split()).rstrip(": .")) from error
+
+
+def _is_from_parser(error: Exception) -> bool:
+    """Whether a parser was running when the error was raised, and had not called back into us."""
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    for frame in reversed(frames):
+        # A Cython frame has no module name, but its source file's path starts with the package.
+        module = frame.f_globals.get("__name__", frame.f_code.co_filename)
+        package = re.split(r"[./\\]", module)[0]
+        if package in (*_PARSERS, "napari_nonlocal"):
+            return package in _PARSERS
+    return False

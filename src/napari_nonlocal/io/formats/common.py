@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from napari_nonlocal.io.formats.validation import check_json
 from napari_nonlocal.io.series import UNNAMED, Series, Well
 
 #: The name under which every format holds our record.
 RECORD_KEY = "napari-nonlocal"
 
+_RECORD_SCHEMA = {"axes": str, "times": [object], "dyes": [str], "stage": {}}
 _PREVIEW = re.compile(r"(thumbnail|label|macro)( image)?|overview image", re.IGNORECASE)
 _SAMPLES = {
     2: {"grey": "FFFFFF", "alpha": "FFFFFF"},
@@ -33,6 +35,7 @@ def with_record(series: Series, record: Any) -> Series:
     """The inverse of `record_to_store`. It brings back letters that the format has no word for."""
     if not isinstance(record, Mapping):
         return series
+    check_json(record, _RECORD_SCHEMA, RECORD_KEY)
     axes = record.get("axes", "")
     return replace(
         series,

@@ -18,8 +18,9 @@ import numpy as np
 
 from napari_nonlocal.errors import InputError
 from napari_nonlocal.io.arrays import plane_array
-from napari_nonlocal.io.errors import optional_module
+from napari_nonlocal.io.errors import damaged, optional_module
 from napari_nonlocal.io.formats.common import noting_left_out, numbered_wells, recorded_part
+from napari_nonlocal.io.formats.validation import integer_attribute
 from napari_nonlocal.io.series import Series, distinct_axes
 from napari_nonlocal.io.units import as_number
 
@@ -57,8 +58,9 @@ def open_czi(path: Path, indices: bool = False) -> list[Series]:
         samples = _PIXEL_TYPES[block.pixel_type][1]
         groups[block.at.get("S", 0), block.at.get("M", 0), block.shape, samples].append(block)
     with _opened(path) as czi:
-        xml = _parsed(czi.reader.read_meta())
-        scenes = {int(s.get("Index", 0)): s for s in xml.iterfind(f"{_IMAGE}/Dimensions/S/*/Scene")}
+        xml = _metadata(czi)
+        listed = xml.iterfind(f"{_IMAGE}/Dimensions/S/*/Scene")
+        scenes = {integer_attribute(scene, "Index", 0): scene for scene in listed}
         tiles = collections.Counter(scene for scene, _ in {key[:2] for key in groups})
         found, anchors = [], {}
         for key, blocks in sorted(groups.items()):
@@ -85,7 +87,7 @@ def _subblocks(path: Path) -> list[_Subblock]:
 
     def add(number: int, info: Any) -> bool:
         place, stored = info.logicalRect, info.physicalSize
-        if stored.w >= place.w:
+        if stored.w >= place.w > 0:
             at = info.coordinate.to_dict() | ({"M": info.mIndex} if info.is_mindex_valid() else {})
             blocks.append(
                 _Subblock(
@@ -124,6 +126,14 @@ def _with_unicode_name(path: Path) -> Iterator[str]:
 def _opened(path: Path) -> Iterator[Any]:
     with path.open("rb") as file:
         yield optional_module("aicspylibczi", "Reading CZI").CziFile(file)
+
+
+def _metadata(czi: Any) -> Element:
+    try:
+        text = czi.reader.read_meta()
+    except (RuntimeError, UnicodeDecodeError) as error:  # C++ code, which has no traceback
+        raise damaged(str(error)) from error
+    return _parsed(text)
 
 
 def _parsed(text: str) -> Element:

@@ -14,8 +14,9 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from napari_nonlocal.io.arrays import check_length, file_array
-from napari_nonlocal.io.errors import optional_module
+from napari_nonlocal.io.errors import damaged, optional_module
 from napari_nonlocal.io.formats.common import noting_left_out, recorded_part
+from napari_nonlocal.io.formats.validation import integer_attribute
 from napari_nonlocal.io.limits import MAX_PLANES, check_count
 from napari_nonlocal.io.series import Series, distinct_axes
 from napari_nonlocal.io.units import as_number, in_base_unit
@@ -61,6 +62,8 @@ def _tiles(path: Path, image: Any) -> Iterator[Series]:
         return
     check_length(path, block.offset + block.size)
     described = xml.findall(f"{_DESCRIPTION}/Dimensions/DimensionDescription")
+    channels = xml.findall(f"{_DESCRIPTION}/Channels/ChannelDescription")
+    _check_description(described, channels)
     dims = sorted(
         (
             d
@@ -74,7 +77,6 @@ def _tiles(path: Path, image: Any) -> Iterator[Series]:
     letters = "".join(_LETTERS.get(dim.attrib["DimID"], "?") for dim in dims)
     shape = [int(dim.attrib["NumberOfElements"]) for dim in dims]
     strides = [int(dim.attrib["BytesInc"]) for dim in dims]
-    channels = xml.findall(f"{_DESCRIPTION}/Channels/ChannelDescription")
     is_color = sorted(channel.get("ChannelTag", "0") for channel in channels) == ["1", "2", "3"]
     if is_color:
         channels.sort(key=lambda channel: channel.attrib["ChannelTag"])  # red, green, blue
@@ -112,9 +114,22 @@ def _tiles(path: Path, image: Any) -> Iterator[Series]:
         yield _in_usual_order(series)
 
 
+def _check_description(dims: Sequence[Element], channels: Sequence[Element]) -> None:
+    if not channels:
+        raise damaged("an image has no channels")
+    required = [(dim, name) for dim in dims for name in ("DimID", "NumberOfElements", "BytesInc")]
+    for element, name in required + [(channel, "BytesInc") for channel in channels]:
+        if not 0 <= integer_attribute(element, name) < 2**63:
+            raise damaged(f"the XML attribute {name} is out of range")
+
+
 def _dtype(channel: Element) -> np.dtype:
-    size = next(size for size in (1, 2, 4, 8) if 8 * size >= int(channel.attrib["Resolution"]))
-    return np.dtype(f"<{'f' if channel.get('DataType') == '1' else 'u'}{size}")
+    bits = integer_attribute(channel, "Resolution")
+    kind, sizes = ("f", (2, 4, 8)) if channel.get("DataType") == "1" else ("u", (1, 2, 4, 8))
+    for size in sizes:
+        if 8 * size >= bits:
+            return np.dtype(f"<{kind}{size}")
+    raise damaged(f"a channel has {bits} bits")
 
 
 def _read(

@@ -7,6 +7,7 @@ from typing import Any
 from xml.etree.ElementTree import Element, fromstring
 
 from napari_nonlocal.io.formats.common import RECORD_KEY, numbered_wells, with_record
+from napari_nonlocal.io.formats.validation import integer_attribute
 from napari_nonlocal.io.limits import MAX_PLANES, check_count
 from napari_nonlocal.io.series import Series, Well
 from napari_nonlocal.io.units import as_number, in_base_unit
@@ -22,7 +23,7 @@ class OmeXml:
         self.root = fromstring(text)
         self.images = self.root.findall("{*}Image")
         for pixels in self.root.iterfind("{*}Image/{*}Pixels"):
-            planes = math.prod(int(pixels.get(f"Size{letter}", 1)) for letter in "ZCT")
+            planes = math.prod(integer_attribute(pixels, f"Size{letter}", 1) for letter in "ZCT")
             check_count(planes, MAX_PLANES, "planes")
         note = self.root.find(f".//{{*}}CommentAnnotation[@Namespace='{RECORD_KEY}']/{{*}}Value")
         self._record = None if note is None else json.loads(note.text or "null")
@@ -36,20 +37,26 @@ class OmeXml:
         steps = {a: _quantity(pixels, f"PhysicalSize{a}", "µm") for a in "ZYX"}
         steps["T"] = _quantity(pixels, "TimeIncrement", "s")
         channels = pixels.findall("{*}Channel")
-        colors = [channel.get("Color") for channel in channels]  # RGBA in a signed integer
         series = replace(
             series.calibrated(steps),
             channel_names=tuple(channel.get("Name", "") for channel in channels),
             channel_dyes=tuple(channel.get("Fluor", "") for channel in channels),
-            channel_colors=tuple(f"{int(c) >> 8 & 0xFFFFFF:06X}" if c else "" for c in colors),
+            channel_colors=tuple(map(_color, channels)),
             well=self._wells.get(image.get("ID", "")),
         )
         planes = sorted(
             pixels.iterfind("{*}Plane"),
-            key=lambda plane: [int(plane.get(f"The{letter}", 0)) for letter in "TZC"],
+            key=lambda plane: [integer_attribute(plane, f"The{letter}", 0) for letter in "TZC"],
         )
         series = _placed(series.with_times(_frame_times(planes)), planes, image)
         return with_record(series, self._record)
+
+
+def _color(channel: Element) -> str:
+    """OME stores RGBA in a signed integer."""
+    if not channel.get("Color"):
+        return ""
+    return f"{integer_attribute(channel, 'Color') >> 8 & 0xFFFFFF:06X}"
 
 
 def _quantity(element: Element, name: str, default_unit: str) -> tuple[Any, str]:
@@ -77,17 +84,21 @@ def _placed(series: Series, planes: list[Element], image: Element) -> Series:
     return series
 
 
+def _row_and_column(well: Element) -> tuple[int, int]:
+    return integer_attribute(well, "Row"), integer_attribute(well, "Column")
+
+
 def _wells(root: Element) -> dict[str, Well]:
     """The well of each image that is on a plate, by the image's ID."""
     wells: dict[str, Well] = {}
     for plate in root.iterfind("{*}Plate"):
         places = {
-            reference.get("ID", ""): (int(well.attrib["Row"]), int(well.attrib["Column"]))
+            reference.get("ID", ""): _row_and_column(well)
             for well in plate.iterfind("{*}Well")
             for reference in well.iterfind("{*}WellSample/{*}ImageRef")
         }
         if places:
-            size = int(plate.get("Rows", 0)), int(plate.get("Columns", 0))
+            size = integer_attribute(plate, "Rows", 0), integer_attribute(plate, "Columns", 0)
             check_count(max(*size, *map(max, places.values())), _MAX_PLATE_SIDE, "rows or columns")
             found = numbered_wells(places.values(), *size, plate.get("Name", ""))
             wells.update(zip(places, found, strict=True))

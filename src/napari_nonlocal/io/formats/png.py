@@ -12,6 +12,7 @@ import numpy as np
 
 from napari_nonlocal.errors import InputError
 from napari_nonlocal.io.arrays import file_array
+from napari_nonlocal.io.errors import damaged
 from napari_nonlocal.io.limits import check_chunk
 from napari_nonlocal.io.series import Series
 from napari_nonlocal.io.writer import Writer
@@ -19,7 +20,7 @@ from napari_nonlocal.pipeline.image.axes import SPATIAL, Box
 from napari_nonlocal.pipeline.progress import Progress
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
-_HEADER_END = 33
+_HEADER, _HEADER_END = struct.Struct(">IIBB"), 33
 _RECORD_KEY = b"napari-nonlocal\0"
 _PALETTE = 3
 _SAMPLES = {0: 1, 2: 3, _PALETTE: 3, 4: 2, 6: 4}  # by colour type
@@ -28,7 +29,11 @@ _SAMPLES = {0: 1, 2: 3, _PALETTE: 3, 4: 2, 6: 4}  # by colour type
 def open_png(path: Path, indices: bool = False) -> list[Series]:
     """The image in a PNG. With `indices`, a palette image is not turned into colours."""
     chunks = list(_chunks(path))
-    width, height, bits, color_type = struct.unpack_from(">IIBB", chunks[0][1])
+    if not chunks or chunks[0][0] != b"IHDR" or len(chunks[0][1]) < _HEADER.size:
+        raise damaged("the PNG header is missing")
+    width, height, bits, color_type = _HEADER.unpack_from(chunks[0][1])
+    if color_type not in _SAMPLES:
+        raise damaged(f"PNG has no colour type {color_type}")
     kinds = {kind for kind, _ in chunks}
     indices = indices and color_type == _PALETTE
     samples = 1 if indices else _SAMPLES[color_type] + (b"tRNS" in kinds)

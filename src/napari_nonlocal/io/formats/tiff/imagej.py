@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from napari_nonlocal.io.arrays import FileArray, file_array
+from napari_nonlocal.io.errors import damaged
 from napari_nonlocal.io.formats.common import RECORD_KEY, with_record
 from napari_nonlocal.io.series import Series
+from napari_nonlocal.io.units import as_number
 from napari_nonlocal.pipeline.image.axes import Box
 
 #: Our record is a line of the image's Info that starts so.
@@ -30,6 +32,8 @@ _FUNCTIONS: dict[int, Callable[[np.ndarray, list[float]], np.ndarray]] = {
     13: lambda x, c: c[0] * (1 - np.exp(-c[1] * x)) + c[2],
     _DENSITY: lambda x, c: np.log10(255 / np.maximum(x, 0.5)),
 }
+#: How many coefficients each function needs. A polynomial takes any number.
+_COEFFICIENT_COUNTS = {4: 2, 5: 2, 6: 2, 7: 4, 9: 3, 11: 3, 12: 4, 13: 3, _DENSITY: 0}
 
 
 def described(series: Series, imagej: Mapping[str, Any], pixel_size: Mapping[str, float]) -> Series:
@@ -51,10 +55,10 @@ def described(series: Series, imagej: Mapping[str, Any], pixel_size: Mapping[str
     tables = imagej.get("LUTs", [])
     tables = tables if isinstance(tables, list) else [tables]
     # ImageJ's origin is the pixel at which the coordinate is 0.
-    zeros = {letter: imagej.get(f"{letter.lower()}origin") for letter in "ZYX"}
+    zeros = {letter: as_number(imagej.get(f"{letter.lower()}origin")) for letter in "ZYX"}
     return replace(
         series,
-        origin={a: -float(at) * series.spacing.get(a, 1.0) for a, at in zeros.items() if at},
+        origin={a: -at * series.spacing.get(a, 1.0) for a, at in zeros.items() if at},
         channel_names=_channel_names(imagej, series.layout.length("C"), bool(record)),
         channel_colors=tuple(bytes(table[:, -1]).hex() for table in tables),
     )
@@ -79,7 +83,9 @@ def with_true_values(series: Series, imagej: Mapping[str, Any], is_inverted: boo
             f"ImageJ's intensity calibration of type {number} is not supported, so the stored "
             "values are used."
         )
-    coefficients = [float(imagej[f"c{n}"]) for n in range(5) if f"c{n}" in imagej]
+    coefficients = [c for n in range(5) if (c := as_number(imagej.get(f"c{n}"))) is not None]
+    if len(coefficients) < _COEFFICIENT_COUNTS.get(number, 1):
+        raise damaged("ImageJ's intensity calibration lacks a coefficient")
     with np.errstate(all="ignore"):
         table = _FUNCTIONS[number](np.arange(256.0**data.dtype.itemsize), coefficients)
         if imagej.get("zeroclip"):

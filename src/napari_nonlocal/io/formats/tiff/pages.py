@@ -16,6 +16,7 @@ import tifffile
 
 from napari_nonlocal.errors import InputError
 from napari_nonlocal.io.arrays import FileArray, check_length, file_array, raw_array, read_raw
+from napari_nonlocal.io.errors import damaged
 from napari_nonlocal.pipeline.image.axes import Box, shape_of
 
 
@@ -30,12 +31,17 @@ class _Page(NamedTuple):
 def series_array(series: tifffile.TiffPageSeries) -> FileArray:
     """The pixels of a series. Its file must be open now, but need not be afterwards."""
     key, shape = series.keyframe, series.shape
+    if series.dtype is None or key.dtype is None:
+        raise damaged("its pixel type is not known")
+    _check_sizes(*shape, *key.shaped)
     stored = np.dtype(key.parent.byteorder + series.dtype.char)
     if series.dataoffset is not None and not series.is_multifile:
+        _check_sizes(series.dataoffset)
         return raw_array(_path_of(key), series.dataoffset, shape, stored)
 
     rows, columns = key.tilelength or key.rowsperstrip, key.tilewidth or key.imagewidth
     segment = (1, key.tiledepth, rows, columns, key.shaped[-1])
+    _check_sizes(*segment)
     pages = [_located(page) if is_there else None for page, is_there in _pages(series)]
     _check_complete(series, pages, segment)
     stack, slots = _page_slots(shape, key.shaped)
@@ -74,16 +80,24 @@ def _path_of(page: Any) -> Path:
 
 
 def _located(page: Any) -> _Page:
-    return _Page(
-        _path_of(page), page.keyframe.index, page.dataoffsets, page.databytecounts, page.jpegtables
-    )
+    offsets, lengths = page.dataoffsets, page.databytecounts
+    if not all(isinstance(number, int | np.integer) for number in (*offsets, *lengths)):
+        raise damaged("the offset or length of a strip or tile is not an integer")
+    return _Page(_path_of(page), page.keyframe.index, offsets, lengths, page.jpegtables)
+
+
+def _check_sizes(*sizes: Any) -> None:
+    """tifffile passes on whatever a tag holds."""
+    if not all(isinstance(size, int | np.integer) and size > 0 for size in sizes):
+        raise damaged("a size or an offset is not a positive integer")
 
 
 def _check_complete(series: Any, pages: list[_Page | None], segment: tuple[int, ...]) -> None:
     key = series.keyframe
     present = [page for page in pages if page]
     count = math.prod(-(-length // step) for length, step in zip(key.shaped, segment, strict=True))
-    if len(pages) * key.size != series.size or any(len(page.offsets) < count for page in present):
+    lacks_segments = any(len(page.offsets) < count or not page.lengths for page in present)
+    if len(pages) * key.size != series.size or lacks_segments:
         raise InputError(
             f"The file is cut short or damaged: it lacks the data for its shape {series.shape}."
         )
@@ -156,6 +170,8 @@ class _PageDecoder:
         decode = self._decoder(page)
         for cell in itertools.product(*touched):
             number = int(np.ravel_multi_index(cell, grid))
+            if number >= len(page.lengths):
+                raise damaged("a strip or tile has no length")
             if not (page.offsets[number] and page.lengths[number]):
                 continue  # a sparse file leaves out empty tiles
             file.seek(page.offsets[number])

@@ -23,6 +23,7 @@ from napari_nonlocal.io.formats.tiff import imagej, vendors
 from napari_nonlocal.io.formats.tiff.pages import files_of, planes_present, series_array
 from napari_nonlocal.io.formats.tiff.scanimage import open_scanimage
 from napari_nonlocal.io.series import Series, distinct_axes
+from napari_nonlocal.io.units import as_number
 from napari_nonlocal.pipeline.image.axes import Box
 
 _ALPHA = (tifffile.EXTRASAMPLE.ASSOCALPHA, tifffile.EXTRASAMPLE.UNASSALPHA)
@@ -36,7 +37,7 @@ _LOSS = re.compile("corrupted|invalid page offset|invalid offset|missing data (o
 
 def open_tiff(path: Path, indices: bool = False, companion: Path | None = None) -> list[Series]:
     """Every series of a TIFF. `companion` is a file that holds the OME-XML for it."""
-    xml = companion.read_text("utf-8-sig") if companion else None
+    xml = companion.read_text("utf-8-sig", errors="replace") if companion else None
     flags: dict[str, Any] = {"is_ome": True} if xml else {}
     # tifffile's own guesses about ScanImage's pages can drop the last one.
     with (
@@ -114,7 +115,7 @@ def _every_series(tiff: tifffile.TiffFile, ome: OmeXml | None, indices: bool) ->
 def _positions(stored: Any, tiff: Any) -> Iterator[tuple[Any, Mapping[str, int], Series | None]]:
     """Each stage position or tile of a series, or None if it was never reached."""
     whole = Series(series_array(stored), _axes(stored, tiff), name=stored.name)
-    turn = int(stored.keyframe.tags.valueof("Orientation", 1))
+    turn = int(as_number(stored.keyframe.tags.valueof("Orientation")) or 1)
     extras = {"tiff_orientation": turn} if 1 < turn <= 8 else {}
     whole = replace(whole, files=files_of(stored), extras=extras).with_notes(*_remarks(stored))
     present = planes_present(stored)

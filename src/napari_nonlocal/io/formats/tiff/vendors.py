@@ -52,7 +52,7 @@ def pixel_size(page: Any) -> dict[str, float]:
     return {
         letter: ratio[1] / ratio[0]
         for letter, ratio in tags.items()
-        if isinstance(ratio, tuple) and ratio[0]
+        if isinstance(ratio, tuple) and len(ratio) > 1 and ratio[0]
     }
 
 

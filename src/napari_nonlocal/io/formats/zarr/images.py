@@ -5,10 +5,13 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import zarr
 
 from napari_nonlocal.errors import InputError
 from napari_nonlocal.io.arrays import FileArray, file_array
+from napari_nonlocal.io.errors import damaged
 from napari_nonlocal.io.formats.common import RECORD_KEY, with_record
+from napari_nonlocal.io.formats.validation import check_json
 from napari_nonlocal.io.limits import check_claimed_size
 from napari_nonlocal.io.series import UNNAMED, Series, distinct_axes
 from napari_nonlocal.pipeline.image.axes import SPATIAL, default_axes
@@ -30,6 +33,8 @@ def plain_image(array: Any) -> Series:
 
 def multiscale_image(group: Any, multiscale: Mapping[str, Any], omero: Mapping[str, Any]) -> Series:
     """One entry of a group's `multiscales`."""
+    if not multiscale["datasets"]:
+        raise damaged("an image lists no datasets")
     finest, *coarser = multiscale["datasets"]
     if (array := group.get(finest["path"])) is None:
         raise InputError(f"The OME-Zarr lacks its finest level, {finest['path']!r}.")
@@ -66,6 +71,8 @@ def multiscale_image(group: Any, multiscale: Mapping[str, Any], omero: Mapping[s
 
 
 def _array(array: Any) -> FileArray:
+    if not isinstance(array, zarr.Array):
+        raise damaged(f"the dataset {array.path!r} is not an array")
     check_claimed_size(array.shape, array.chunks, array.dtype)
     return file_array(array.shape, array.dtype, array.chunks, array.__getitem__)
 
@@ -83,7 +90,9 @@ def _axes(multiscale: Mapping[str, Any], ndim: int) -> list[Mapping[str, Any]]:
         axes = ("?" * ndim + "yx")[-ndim:]
     if len(axes) != ndim:
         raise InputError(f"The OME-Zarr names {len(axes)} axes for an array that has {ndim}.")
-    return [axis if isinstance(axis, Mapping) else {"name": axis} for axis in axes]
+    described = [axis if isinstance(axis, Mapping) else {"name": axis} for axis in axes]
+    check_json(described, [{"type": str | None}], "axes")
+    return described
 
 
 def _letters(axes: Sequence[Mapping[str, Any]]) -> str:
@@ -110,16 +119,27 @@ def _placement(ndim: int, multiscale: Mapping[str, Any]) -> tuple[Any, Any, list
     scale, shift = np.ones(ndim), np.zeros(ndim)
     for transform in _flattened([*own, *common]):
         if "scale" in transform or "translation" in transform:
-            factor = transform.get("scale", 1)
-            scale, shift = scale * factor, shift * factor + transform.get("translation", 0)
+            factor = _vector(transform, "scale", ndim, default=1)
+            scale, shift = scale * factor, shift * factor + _vector(transform, "translation", ndim)
         elif transform.get("type") != "identity":
             ignored.append(str(transform.get("type")))
     return scale, shift, ignored
 
 
+def _vector(transform: Mapping[str, Any], key: str, ndim: int, default: float = 0) -> np.ndarray:
+    """A scale or a translation: one number for each axis, or one for all."""
+    given = transform.get(key, default)
+    numbers = given if isinstance(given, list) else [given]
+    check_json(numbers, [int | float], key)
+    if len(numbers) not in (1, ndim):
+        raise damaged(f"a {key} has {len(numbers)} numbers for {ndim} axes")
+    return np.array(numbers, float)
+
+
 def _flattened(transforms: Iterable[Mapping[str, Any]]) -> Iterator[Mapping[str, Any]]:
     for transform in transforms:
         if transform.get("type") == "sequence":
+            check_json(transform, {"transformations!": [{}]}, "sequence")
             yield from _flattened(transform["transformations"])
         else:
             yield transform

@@ -14,13 +14,29 @@ import zarr
 from zarr.core.sync import sync
 
 from napari_nonlocal.errors import InputError
+from napari_nonlocal.io.errors import damaged
 from napari_nonlocal.io.formats.common import is_preview, noting_left_out
 from napari_nonlocal.io.formats.ome_xml import OmeXml
+from napari_nonlocal.io.formats.validation import check_json
 from napari_nonlocal.io.formats.zarr.images import multiscale_image, plain_image
 from napari_nonlocal.io.names import Location, Url
 from napari_nonlocal.io.series import Series, Well
 
 _KNOWN_VERSION = re.compile(r"0\.[1-6](\D.*)?")
+#: The structure that the reader relies on. Values are validated where they are used.
+_SCHEMA = {
+    "multiscales": [
+        {
+            "datasets!": [{"path!": str, "coordinateTransformations?": [{}]}],
+            "coordinateTransformations?": [{}],
+            "coordinateSystems?": [{"name!": str, "axes!": [{}]}],
+            "axes": list | str,
+        }
+    ],
+    "omero?": {"channels": [{}]},
+    "plate": {"wells!": [{"path!": str}], "rows": [{"name!": str}]},
+    "well": {"images?": [{"path!": str}]},
+}
 
 
 def open_zarr(location: Location, indices: bool = False) -> list[Series]:
@@ -53,10 +69,12 @@ def _title(series: Series) -> str:
 def _ome(node: Any) -> Mapping[str, Any]:
     """A node's OME metadata, if its version is known."""
     ome = node.attrs.get("ome", node.attrs)
+    check_json(ome, {"multiscales": [{}], "plate": {}, "well": {}}, "ome")
     owners = [*ome.get("multiscales", ()), *(ome[key] for key in ("plate", "well") if key in ome)]
     for owner in (*owners, *([ome] if "ome" in node.attrs else [])):
         if not _KNOWN_VERSION.fullmatch(version := str(owner.get("version", "0.4"))):
             raise InputError(f"OME-Zarr {version} is not supported; versions 0.1 to 0.6 are.")
+    check_json(ome, _SCHEMA, "ome")
     return ome
 
 
@@ -81,7 +99,7 @@ class _Search:
         elif "plate" in ome:
             yield from self._plate(node, ome["plate"])
         elif "well" in ome:
-            for image in ome["well"]["images"]:
+            for image in ome["well"].get("images") or ():
                 yield from self._listed(node, image["path"])
         elif "bioformats2raw.layout" in ome:
             yield from self._converted(node)
@@ -129,6 +147,8 @@ class _Search:
             if (group := root.get(path)) is None:
                 self.missing.append(path)
                 continue
+            if path.strip("/").count("/") != 1:
+                raise damaged(f"the well {path!r} is not a row and a column")
             row, column = path.strip("/").split("/")
             images = _ome(group).get("well", {}).get("images")
             for image in images or [{"path": name} for name in sorted(self._names(group))]:
@@ -143,6 +163,7 @@ class _Search:
         about = root.get("OME")
         numbered = itertools.takewhile(root.__contains__, map(str, itertools.count()))
         paths = (about is not None and _ome(about).get("series")) or list(numbered)
+        check_json(paths, [str], "ome.series")
         xml = sync((root.store_path / "OME/METADATA.ome.xml").get())
         ome = None if xml is None else OmeXml(xml.to_bytes())
         for number, path in enumerate(paths):
