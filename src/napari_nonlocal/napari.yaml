@@ -79,7 +79,7 @@ contributions:
   readers:
     - command: napari-nonlocal.read
       accepts_directories: true
-      # All TIFFs or none: napari remembers a choice of reader for the whole ending.
+      # All TIFFs or none: napari remembers a choice of reader for the file extension.
       filename_patterns:
         ["*.nd2", "*.czi", "*.lif", "*.mrc", "*.mrcs", "*.map", "*.rec", "*.st", "*.zarr", "*.zarr/*",
          "*.tif", "*.tiff", "*.btf", "*.tf8", "*.lsm", "*.stk", "*.ome"]

@@ -267,7 +267,7 @@ def test_the_report_says_how_the_file_was_read_and_what_is_amiss():
     write_tiff(Path("a.tif"), saturated, "ZYX", metadata={"PhysicalSizeX": 0.25})
     printed = denoise("a.tif", "-o", "b.tif")
     assert "ZYX 3 × 64 × 64; X 0.25 µm" in printed
-    assert "no step along Z and Y" in printed
+    assert "no Z and Y spacing" in printed
     assert "saturated" in printed
     assert "denoised before" in denoise("b.tif", "-o", "c.tif")
 

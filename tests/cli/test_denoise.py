@@ -18,6 +18,7 @@ from napari_nonlocal._settings import setting, settings_of
 from napari_nonlocal.batch.options import BatchOptions
 from napari_nonlocal.batch.run import Batch
 from napari_nonlocal.cli import remedies
+from napari_nonlocal.errors import Notice
 from napari_nonlocal.io import open_series, read_recipe, write_recipe
 from napari_nonlocal.methods import METHODS, Method
 from napari_nonlocal.noise import MODELS
@@ -104,6 +105,13 @@ def test_stripes_are_named_with_their_remedy_and_removed_when_asked():
 def test_every_option_that_a_remedy_names_exists():
     named = set(re.findall(r"--[a-z-]+", " ".join(remedies._REMEDIES.values())))
     assert named <= set(run("denoise", "--help").split())
+
+
+@pytest.mark.parametrize(("axes", "asks_for_axes"), [("QYX", True), ("TYX", False)])
+def test_the_advice_does_not_ask_for_an_axis_that_is_named(axes, asks_for_axes):
+    advice = remedies.with_remedy(Notice("lost-along-time", "Lost."), axes)
+    assert "--time-radius auto" in advice
+    assert ("--axes" in advice) == asks_for_axes
 
 
 def test_joint_channels():
@@ -230,7 +238,7 @@ def test_labels():
         ("--recipe in.png", "holds no recipe"),
         ("--recipe gone.json", "No such file"),
         ("--recipe in.png --strength 2", "cannot be used with --recipe"),
-        ("--format png", "end its name in .png"),
+        ("--format png", "use the extension .png"),
         ("--scheduler fast", "tcp://"),
         ("-o out.jpg", ".tif, .ome.zarr, .mrc or .png"),
         ("-o in.png/out.tif", "in.png"),

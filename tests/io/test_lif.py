@@ -103,7 +103,7 @@ def test_a_movie_that_was_stopped_early_has_the_frames_that_were_taken(tmp_path)
     assert "first 3 of 10 frames" in series.notes[0]
     assert "next" in series.notes[1]
     path.write_bytes(path.read_bytes()[:-1000])
-    with pytest.raises(ValueError, match="cut short"):
+    with pytest.raises(ValueError, match="truncated"):
         open_series(path)
 
 

@@ -59,7 +59,7 @@ def test_bytes_are_signed_or_not_as_the_header_says(tmp_path, imod, limits, dtyp
         ((12, "<i", 101), "4-bit"),
         ((12, "<i", 4), "complex"),
         ((96, "<h", -16224), "DeltaVision"),
-        ((8, "<i", 500), "cut short"),
+        ((8, "<i", 500), "truncated"),
         ((0, "<3i", -1, -1, -1), "not an MRC"),
     ],
 )

@@ -81,7 +81,7 @@ def stack(**settings):
             [[0, 1, 2], [4, 5, 6]],
             "flyback",
         ),
-        (6, stack(framesPerSlice=2), "QYX", range(6), "do not tell"),
+        (6, stack(framesPerSlice=2), "QYX", range(6), "do not say"),
     ],
 )
 def test_scanimage(tmp_path, count, settings, axes, pages, note):
@@ -98,7 +98,7 @@ def test_scanimage_calibration_and_a_file_that_breaks_off(tmp_path):
     assert only(path).spacing == pytest.approx({"T": 0.1, "Z": 5, "Y": 2, "X": 1})
     path.write_bytes(path.read_bytes()[:-1000])
     np.testing.assert_array_equal(only(path).data, PAGES[:18].reshape(3, 3, 2, 32, 32))
-    assert "breaks off" in only(path).notes[-1]
+    assert "ends early" in only(path).notes[-1]
 
 
 def test_old_scanimage_has_its_settings_in_the_description(tmp_path):

@@ -122,7 +122,7 @@ def test_a_step_without_a_unit_gets_none(tmp_path):
 
 @pytest.mark.parametrize(
     ("series", "cause"),
-    [(HYPERSTACK, "float32"), (Series(counts(3, 8, 9), "ZYX"), "one grey or RGB picture")],
+    [(HYPERSTACK, "float32"), (Series(counts(3, 8, 9), "ZYX"), "one greyscale or RGB image")],
 )
 def test_a_png_refuses_what_it_cannot_hold(tmp_path, series, cause):
     with pytest.raises(ValueError, match=cause):

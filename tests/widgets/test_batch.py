@@ -68,7 +68,7 @@ def test_a_recipe_from_a_file_and_from_a_layer(batch, press, viewer, tmp_path):
     press()
     np.testing.assert_allclose(tifffile.imread(output), first.apply(STACK), atol=0.01)
     viewer.add_image(STACK, metadata={KEY: {"recipe": second.to_dict()}})
-    pick(batch.source, "As for a layer")
+    pick(batch.source, "A result layer")
     press()
     follow_advice(batch.details, "Replace existing results")
     press()

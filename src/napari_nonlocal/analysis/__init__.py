@@ -1,1 +1,1 @@
-"""What denoising did to an image, in figures and in words. Nothing here knows napari."""
+"""Checks, scores and reports on denoised images. Nothing here imports napari."""

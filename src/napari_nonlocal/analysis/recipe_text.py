@@ -46,7 +46,7 @@ def as_python(recipe: Recipe, context: Context) -> str:
 
 
 def as_command(recipe: Recipe, context: Context) -> str:
-    """A command that repeats the run on a file. What was measured, it measures again."""
+    """A command that repeats the run on a file. It estimates the noise again if it was."""
     words = ["napari-nonlocal", "denoise", "INPUT", "-o", "OUTPUT"]
     for role in ("mask", "labels"):
         words += [f"--{role}", role.upper()] * (role in context)
@@ -100,7 +100,7 @@ def methods_paragraph(recipe: Recipe, context: Context) -> tuple[str, list[str]]
     if options.get("time_radius") == "auto":
         sentences.append("All frames of each movie were used together.")
     elif recipe.time_radius:
-        sentences.append(f"{recipe.time_radius} frame(s) before and after each were searched too.")
+        sentences.append(f"Similar patches were searched within ±{recipe.time_radius} frames.")
     sentences += [text for name, text in _OPTIONS_IN_PROSE.items() if name in options]
     source = "estimated from the image" if "estimated" in context else "modelled"
     models = "; ".join(model.describe() for model in recipe.noise)

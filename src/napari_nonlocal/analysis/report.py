@@ -1,4 +1,4 @@
-"""One self-contained HTML page on a result, to keep with it."""
+"""Writes a self-contained HTML report on a result."""
 
 import base64
 import html

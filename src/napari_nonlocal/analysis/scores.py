@@ -55,7 +55,7 @@ def scores(clean: np.ndarray, image: np.ndarray, axes: str, progress: Progress) 
 def sweep(plan: Plan, region: Box, clean: np.ndarray, progress: Progress) -> dict[str, list[float]]:
     """The PSNR in `region`, filtered on its own, for each centre weight at each of `SWEPT_H`.
 
-    A recipe whose method has no centre weight is stood in for by `NLM`.
+    If the recipe's method has no centre weight, `NLM` is used instead.
     """
     recipe, layout = plan.recipe, plan.source.layout
     noisy = np.asarray(plan.source.image[region])
@@ -90,7 +90,7 @@ def sweep(plan: Plan, region: Box, clean: np.ndarray, progress: Progress) -> dic
 def _peak(clean: np.ndarray) -> float:
     finite = clean[np.isfinite(clean)] if clean.dtype.kind == "f" else clean
     if not finite.size or finite.min() == finite.max():
-        raise InputError("The reference is blank where the result lies; choose a clean image.")
+        raise InputError("The reference is blank in the area of the result; choose a clean image.")
     return float(finite.max()) - float(finite.min())
 
 

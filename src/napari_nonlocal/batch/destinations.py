@@ -1,4 +1,4 @@
-"""Works out, from what the user gave as the output, where each input's results go."""
+"""Derives the output path of each input from the output argument."""
 
 import os
 from collections.abc import Sequence
@@ -9,13 +9,13 @@ from napari_nonlocal.batch.inputs import Input, output_stems
 from napari_nonlocal.errors import InputError
 from napari_nonlocal.io.names import Url, format_named, looks_like_image, output_format, split_name
 
-#: A user who ends the output in one of these means a file, not a folder.
+#: An output with one of these extensions is meant as a file, so it is not taken for a folder.
 _UNWRITABLE = (".jpg", ".jpeg", ".bmp", ".gif", ".webp", ".npy", ".h5", ".nii", ".gz", ".json")
 
 
 @dataclass(frozen=True)
 class Destination:
-    """The name of one input's results. If the user chose it, the first result gets it as it is."""
+    """The output name for one input. If the user chose it, the first result gets no suffix."""
 
     stem: Path
     ending: str
@@ -35,7 +35,7 @@ def destinations(
     if _names_a_file(output):
         return [_chosen(path, len(inputs), file_format)], None
     if path.exists() and not path.is_dir():
-        raise InputError(f"The output {path} is a file; name a folder, or end it in .tif or .zarr.")
+        raise InputError(f"The output {path} is a file; name a folder, or a .tif or .zarr file.")
     is_store = (isinstance(item.path, Url) or item.path.is_dir() for item in inputs)
     formats = [file_format or ("ome-zarr" if store else "ome-tiff") for store in is_store]
     return [

@@ -1,4 +1,4 @@
-"""Finds the images among files and folders, and gives each an output name of its own."""
+"""Finds the images among files and folders, and gives each a unique output name."""
 
 import os
 import re
@@ -12,7 +12,7 @@ from napari_nonlocal.io.names import Location, Url, looks_like_image, split_name
 
 MARK = "_denoised"
 _OUR_OUTPUT = re.compile(rf"{MARK}(_series\d+)?(_[A-Za-z]+\d+)*\.(ome\.tif|ome\.zarr|tif|mrc|png)$")
-# Leaves room, within the 255 bytes of a name, for endings and for the working folder's name.
+# Leaves room, within the 255 bytes of a name, for extensions and for the working folder's name.
 _LONGEST_STEM_BYTES = 200
 
 
@@ -25,7 +25,7 @@ class Input:
 
 
 def find_inputs(paths: Iterable[Location], output: Path) -> tuple[list[Input], list[Path]]:
-    """The images and the other files, to any depth, except hidden ones and results in `output`."""
+    """Find images and other files recursively, except hidden files and results in `output`."""
     images: dict[Location, Input] = {}
     others = []
     for given in paths:
@@ -46,11 +46,11 @@ def find_inputs(paths: Iterable[Location], output: Path) -> tuple[list[Input], l
 def _walk(folder: Path, output: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
     here = folder.resolve()
     if here in above:
-        return  # a link back up
+        return  # A symbolic link to a parent folder.
     try:
         members = sorted(folder.iterdir())
     except OSError:
-        yield folder  # It fails, with its cause, when its turn comes.
+        yield folder  # The error is reported when the batch tries to open it.
         return
     for path in members:
         is_result = _OUR_OUTPUT.search(path.name) and here.is_relative_to(output)
@@ -63,7 +63,7 @@ def _walk(folder: Path, output: Path, above: tuple[Path, ...] = ()) -> Iterator[
 
 
 def output_stems(inputs: Sequence[Input]) -> list[Path]:
-    """Paths without endings that differ even where capitals and accents' encodings do not count.
+    """Output paths without extensions, unique even if case and Unicode normalisation are ignored.
 
     Files with the same name get their type, then their folder's name, and lastly a number.
     """
@@ -102,5 +102,5 @@ def _names(item: Input) -> Iterator[Path]:
 
 
 def name_key(path: Path) -> str:
-    """Equal for two paths if some file system takes them for the same."""
+    """A key that is equal for two paths if any file system could treat them as the same."""
     return unicodedata.normalize("NFC", str(path)).casefold()

@@ -1,4 +1,4 @@
-"""Notes which chunks of an output are written, so that an interrupted run can go on."""
+"""Records which chunks of an output are written, so that an interrupted run can resume."""
 
 import json
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ from napari_nonlocal.io.staging import JOURNAL, remove
 
 
 class Journal:
-    """A line that says what is being made and in which chunks, then a line for each chunk done.
+    """A file with a header line (the job and the chunk shape), then a line per finished chunk.
 
     If the journal beside `output` is another job's, both are deleted and the work starts again.
     """
@@ -32,7 +32,7 @@ class Journal:
             return
         if stored.get("job") == job:
             self.chunk_shape = tuple(stored["chunk_shape"])
-            # The last line may have been cut short; a whole one ends in a full stop.
+            # The last line may be truncated; a complete one ends in a full stop.
             self.done = {int(line[:-1]) for line in lines if line.endswith(".")}
 
     def add(self, number: int) -> None:
@@ -41,5 +41,5 @@ class Journal:
         self.done.add(number)
 
     def discard(self) -> None:
-        """Let the working folder go when the run ends, as it holds nothing to resume."""
+        """Delete the journal, so that the working folder is removed when the run ends."""
         remove(self._path)

@@ -1,4 +1,4 @@
-"""What is to be done to each file, and the recipe that this comes to for one series."""
+"""The options of a batch, and the plan that they give for one series."""
 
 import dataclasses
 import functools
@@ -26,7 +26,7 @@ from napari_nonlocal.pipeline.progress import Progress
 from napari_nonlocal.pipeline.recipe import Recipe
 
 _SMALL_BYTES = 64 * 1024**2
-#: With fewer frames, there is little to gain from time.
+#: With fewer frames, there is little to gain from denoising them together.
 _SHORTEST_MOVIE = 3
 
 
@@ -34,9 +34,9 @@ _SHORTEST_MOVIE = 3
 class BatchOptions:
     """Either a `recipe` for all files, or the arguments with which `plan` makes one for each.
 
-    `axes`, `spacing` (in micrometres) and `dtype` win over the file and the recipe alike. A
-    `time_radius` of "auto" is for the files that have time, and `joint_channels="rgb"` for those
-    that are colour pictures.
+    `axes`, `spacing` (in micrometres) and `dtype` override both the file and the recipe. A
+    `time_radius` of "auto" applies only to files with a time axis, and `joint_channels="rgb"` only
+    to RGB images.
     """
 
     method: Method = dataclasses.field(default_factory=Auto)
@@ -59,7 +59,7 @@ class BatchOptions:
 
     @functools.cached_property
     def fingerprint(self) -> str:
-        """Equal for two sets of options only if they do the same."""
+        """A hash that is equal for two sets of options only if they give the same result."""
         noise = self.noise if isinstance(self.noise, str) else [m.to_dict() for m in self.noise]
         recipe = self.recipe and self.recipe.to_dict() | {"package_version": None}
         switches = {"joint_channels": self.joint_channels, "remove_stripes": self.remove_stripes}
@@ -87,7 +87,7 @@ class BatchOptions:
         return series
 
     def notices(self, series: Series) -> Iterator[Notice]:
-        """What the user should know of how an interpreted series is read."""
+        """Notices about how a series is interpreted, such as unnamed axes or missing spacing."""
         yield from (Notice("", note) for note in series.notes)
         for letter in "" if self.axes or self.recipe else series.unnamed_axes:
             length = series.layout.length(letter)
@@ -96,7 +96,7 @@ class BatchOptions:
         unknown = " and ".join(a for a in series.layout.filtered if a not in series.spacing)
         if unknown and set(SPATIAL) & set(series.units) and not self.recipe:
             yield Notice(
-                "spacing", f"The file gives no step along {unknown}, so the finest is assumed."
+                "spacing", f"The file has no {unknown} spacing, so the smallest one is assumed."
             )
         frames = series.layout.length("T")
         if frames >= _SHORTEST_MOVIE and not (self.time_radius or self.recipe):
@@ -110,7 +110,7 @@ class BatchOptions:
         return np.dtype(series.data.dtype if name == "input" else name)
 
     def source_of(self, series: Series, image: Any) -> Source:
-        """All that is read for an interpreted series with the pixels `image`."""
+        """The image, mask and labels of an interpreted series whose pixels are `image`."""
         return Source.of(image, series.axes, **self.mask_and_labels)
 
     def plan_for(self, series: Series, image: Any, dtype: np.dtype, progress: Progress) -> Plan:
@@ -159,7 +159,7 @@ def _fitted(series: Series, axes: str) -> Series:
 
 
 def loaded_if_small(data: Any) -> Any:
-    """Read an image now if it is small, or if any part of it costs as much as the whole."""
+    """Load an image into memory if it is small, or if it is stored as a single chunk."""
     is_small = data.size * data.dtype.itemsize <= _SMALL_BYTES
     return np.asarray(data) if is_small or data.chunks == data.shape else data
 
@@ -171,11 +171,11 @@ def read_aligned(path: Path | None, name: str) -> Any:
     try:
         series, *others = open_series(path, indices=True)
         if others:
-            raise InputError(f"It holds {len(others) + 1} series; save the one you mean alone.")
+            raise InputError(f"It holds {len(others) + 1} series; save one in its own file.")
         if "S" not in series.axes:
             return loaded_if_small(series.data)
         if name != "mask":
-            raise InputError("It is a colour picture; save it with one value for each pixel.")
+            raise InputError("It is an RGB image; save it as greyscale.")
         colors = [part.data for part in series.split("S")]
         return np.any(colors[:-1] if len(colors) in (2, 4) else colors, axis=0)  # without alpha
     except USER_ERRORS as error:
@@ -183,7 +183,7 @@ def read_aligned(path: Path | None, name: str) -> Any:
 
 
 def fingerprint_of(paths: Iterable[Path]) -> str:
-    """Changes when any of some files or folders does, going by sizes and times of change."""
+    """A hash of the sizes and modification times of some files or folders."""
     marks = []
     for path in paths:
         members = (p for p in path.rglob("*") if p.is_file()) if path.is_dir() else [path]
@@ -193,5 +193,5 @@ def fingerprint_of(paths: Iterable[Path]) -> str:
 
 
 def digest(*values: Any) -> str:
-    """A short name for values that JSON can hold."""
+    """A short hash of JSON-serialisable values."""
     return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()[:16]

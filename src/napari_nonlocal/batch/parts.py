@@ -19,7 +19,7 @@ from napari_nonlocal.pipeline.recipe import Recipe
 
 @dataclass(frozen=True)
 class Part:
-    """What goes into one output. The label tells it from the other parts of its file."""
+    """The data for one output. `label` distinguishes it from the other parts of its file."""
 
     series: Series
     label: str
@@ -37,9 +37,9 @@ def parts_of(
     surplus = writer_class(destination.file_format).surplus_axes(one.layout)
     check_count(math.prod(map(series.layout.length, places + surplus)), MAX_OUTPUTS, "images")
     if places:
-        series = series.with_notes(f"Axis {places} counts positions, so each gets its own output.")
+        series = series.with_notes(f"Each position along axis {places} gets its own output.")
     if surplus:
-        series = series.with_notes(f"The format has no place for axis {surplus}, so it is split.")
+        series = series.with_notes(f"The format cannot store axis {surplus}, so it is split.")
     labels, tags = [str(number)] * (count > 1), [f"series{number}"] * (count > 1)
     if well := series.well:
         labels, tags = [well.path], [*tags, f"{well.row}{well.column}"]
@@ -52,7 +52,7 @@ def parts_of(
 
 
 def finished_recipe(output: OutputFile) -> Recipe | None:
-    """The recipe in the output, if that is already there as this run would make it."""
+    """The recipe stored in the output, if an identical run has already written it."""
     try:
         series = open_series(output.path)[0]
     except USER_ERRORS:

@@ -1,4 +1,4 @@
-"""Denoises files and folders. A file that fails is reported, and the rest go on."""
+"""Denoises files and folders. A file that fails is reported, and the batch continues."""
 
 import functools
 import logging
@@ -36,11 +36,11 @@ _RESUMED = Notice("", "It was denoised by an earlier run, which this one resumed
 
 
 class _Interruption(BaseException):
-    """Carries what the progress function raised past the handlers for a file's own errors."""
+    """Wraps an exception from the progress callback, so that per-file handlers do not catch it."""
 
 
 class Batch:
-    """Making one checks the arguments and finds the files; `run` does the work.
+    """The constructor validates the arguments and finds the files; `run` denoises them.
 
     `output` is a folder, or for one input a file. `protected` are further files never to overwrite.
     With `check`, each result is checked against its input. `report` is an HTML file for the first
@@ -72,7 +72,7 @@ class Batch:
         self.files = [item.path for item in images]
         self._destinations, folder = destinations(images, output, file_format)
         for name in {destination.file_format for destination in self._destinations}:
-            writer_class(name, compress)  # A format that cannot be compressed is said once.
+            writer_class(name, compress)  # Fail now, not once for every file.
         self.summary = Path(summary) if summary else folder and summary_path(folder)
         local = [file for file in self.files if isinstance(file, Path)]
         self._protected = ProtectedFiles([*local, *self.options.files, *protected])
@@ -85,7 +85,7 @@ class Batch:
                 raise InputError(f"The report's name, {self._report.name}, must end in .html.")
             self._protected.check_output(self._report)
             check_replaceable(self._report, overwrite)
-        _ = self.options.mask_and_labels  # A bad mask is said once, not for every file.
+        _ = self.options.mask_and_labels  # Fail now, not once for every file.
         self._covered: dict[Path, Location] = {}
 
     def run(
@@ -95,7 +95,7 @@ class Batch:
     ) -> Iterator[SummaryRow]:
         """Yield a row for each series as it ends.
 
-        `progress` gets the share of the whole batch that is done, and the file in hand, several
+        `progress` gets the finished fraction of the batch, and the current file, several
         times a second. An exception raised in it stops the batch and propagates.
         """
         summary = self.summary and Summary(self.summary, self.files, self.overwrite)
@@ -240,7 +240,7 @@ class Batch:
         scheduler: Scheduler,
         report: ShareDone,
     ) -> SummaryRow:
-        """The row with the check's verdict. The output stands even if it cannot be checked."""
+        """The row with the check's verdict. The output is kept even if the check fails."""
         try:
             is_estimated = isinstance(self.options.noise, str) and not self.options.recipe
             context = {"estimated": self.options.noise} if is_estimated else {}
@@ -268,7 +268,7 @@ class Batch:
 
 
 def _fingerprint(file: Location, members: Sequence[Path], found: Sequence[Series]) -> str:
-    """A server tells no times of change, so what is at a URL goes by its address and shape."""
+    """Identify an input. A URL has no modification time, so its address and shape are used."""
     if isinstance(file, Url):
         return digest(str(file), [series.describe() for series in found])
     return fingerprint_of(members)
@@ -292,7 +292,7 @@ def _noise(recipe: Recipe) -> str:
 
 
 def _weight(path: Location) -> int:
-    """Bytes on disk stand for the work in a file: they are known without opening it."""
+    """Estimate the work for a file by its size on disk, which is known without opening it."""
     if isinstance(path, Url):
         return 1
     try:

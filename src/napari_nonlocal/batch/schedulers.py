@@ -22,7 +22,7 @@ from napari_nonlocal.pipeline.tiling.tile_map import TileMap
 
 Result = TypeVar("Result")
 Store = Callable[[Box, np.ndarray], None]
-#: Called with the share that is done of each chunk under way, by its number.
+#: Called with the finished fraction of each running chunk, by chunk number.
 ChunkProgress = Callable[[Mapping[int, float]], None]
 
 _POLL_SECONDS = 0.1
@@ -121,7 +121,7 @@ class Threads(Serial):
             pool.run(tasks, len(chunks), lambda *_: progress(dict(begun)))
         finally:
             with storing:
-                pass  # A chunk that is being stored gets to its end, and none comes after it.
+                pass  # Wait for the chunk that is being written; no other starts afterwards.
 
 
 class Cluster:
@@ -151,7 +151,7 @@ class Cluster:
         ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
         try:
             while True:
-                if counted >= room:  # Workers come and go, so they are counted now and then.
+                if counted >= room:  # Workers can join and leave, so recount them periodically.
                     room, counted = self._room(), 0
                 for item in itertools.islice(waiting, max(room - len(running), 0)):
                     future = submit(item)

@@ -25,13 +25,13 @@ from napari_nonlocal.pipeline.progress import Progress
 from napari_nonlocal.pipeline.tiling.chunks import chunk_boxes, chunk_shape
 from napari_nonlocal.pipeline.tiling.tile_map import TileMap
 
-#: Called with the share of the work that is done, on the caller's thread. Raising in it cancels.
+#: Called with the finished fraction of the work, on the caller's thread. Raising in it cancels.
 ShareDone = Callable[[float], object]
 
 
 @dataclass(frozen=True)
 class OutputFile:
-    """A file to write, and what to note in it of where it came from."""
+    """A file to write. `origin` is the provenance to store in it."""
 
     path: Path
     file_format: str
@@ -71,14 +71,14 @@ def denoise_series(
 def _planned(
     series: Series, options: BatchOptions, dtype: np.dtype, is_local: bool, progress: Progress
 ) -> tuple[Plan, list[Notice]]:
-    """A plan that is to travel holds no pixels: neither the image, nor the noise's samples."""
+    """Make the plan. One that is sent to a cluster holds neither the image nor noise samples."""
     image = loaded_if_small(series.data) if is_local else series.data
     plan = options.plan_for(series, image, dtype, progress)
     return plan if is_local else replace(plan, findings=()), plan.notices(series.channel_names)
 
 
 def _write(tile_map: TileMap, writer: Writer, scheduler: Scheduler, report: ShareDone) -> float:
-    """Write the chunks that no earlier run has. Returns the share that such a run had written."""
+    """Write the missing chunks. Returns the fraction that an earlier run had already written."""
     data = writer.series.data
     voxels = scheduler.chunk_voxels(data.size)
     grain = list(map(math.lcm, writer.grain, tile_map.grain))

@@ -1,4 +1,4 @@
-"""What became of each file of a batch, and the CSV table of that."""
+"""The outcome for each file of a batch, and the CSV summary."""
 
 import contextlib
 import csv
@@ -20,12 +20,12 @@ Status = Literal["denoised", "skipped", "failed"]
 #: Every summary starts with these columns; those of earlier versions have no more.
 _FIRST_COLUMNS = ["file", "series", "image", "noise", "seconds", "outcome", "output", "message"]
 _COLUMNS = [*_FIRST_COLUMNS, "name", "check", "gain_db"]
-_ENCODING = "utf-8-sig"  # Without the mark, Excel takes accents for a legacy code page.
+_ENCODING = "utf-8-sig"  # Without a byte-order mark, Excel assumes a legacy code page.
 
 
 @dataclass(frozen=True)
 class SummaryRow:
-    """What became of one series, or of a file that could not be opened."""
+    """The outcome for one series, or for a file that could not be opened."""
 
     file: Location
     status: Status
@@ -53,9 +53,9 @@ def tally(rows: Iterable[SummaryRow]) -> str:
 
 
 class Summary:
-    """A table that grows by a row as each series ends, and so survives a kill.
+    """A CSV table that gets a row after each series, so it survives if the process is killed.
 
-    Of an earlier summary at `path`, the rows for files outside this batch are kept.
+    If `path` holds an earlier summary, its rows for files outside this batch are kept.
     """
 
     def __init__(self, path: Path, files: Iterable[Location], overwrite: bool = False) -> None:
@@ -76,12 +76,12 @@ class Summary:
         if row.status == "skipped" and not row.check:  # An earlier run's verdict still holds.
             checked = self._checks.get((cells[0], row.series), checked)
         self._pending.append(cells + checked)
-        # On Windows, a look at the table in Excel locks it; that must not end a night's work.
+        # On Windows, Excel locks the table while it is open. That must not stop the batch.
         with contextlib.suppress(OSError):
             self.flush()
 
     def flush(self) -> None:
-        """Write the rows that could not be written when they came."""
+        """Write the pending rows, including any that failed to be written earlier."""
         if self._pending:
             with self.path.open("ab") as file:
                 file.write(_lines(self._pending).encode(errors="replace"))
@@ -89,7 +89,7 @@ class Summary:
 
 
 def summary_path(folder: Path) -> Path:
-    """Where a folder's summary goes: never over a table that someone else made or changed."""
+    """The path for a folder's summary. A table that is not ours is never overwritten."""
     names = itertools.chain(["summary.csv"], (f"summary-{n}.csv" for n in itertools.count(2)))
     paths = (folder / name for name in names)
     return next(path for path in paths if not path.exists() or _earlier_rows(path) is not None)
@@ -108,7 +108,7 @@ def _earlier_rows(path: Path) -> list[list[str]] | None:
 
 def _lines(rows: Iterable[Sequence[str]]) -> str:
     text = io.StringIO()
-    # Quoted throughout, so that a spreadsheet that splits at semicolons cuts no name in two.
+    # Quoted throughout, so that a spreadsheet that splits at semicolons keeps names whole.
     csv.writer(text, quoting=csv.QUOTE_ALL).writerows(rows)
     return text.getvalue()
 
@@ -120,6 +120,6 @@ def _text_cell(text: str) -> str:
 
 
 def _name_cell(path: Location) -> str:
-    """A name without an ending, such as 1-2 or 007, would also be taken for a date or a number."""
+    """A name with no extension, such as 1-2 or 007, would be taken for a date or a number."""
     name = str(path)
     return _text_cell(name if re.search(r"\.[A-Za-z]{2}\w*($|[/\\])", name) else f"'{name}")

@@ -8,7 +8,7 @@ from napari_nonlocal.cli.remedies import with_remedy
 from napari_nonlocal.io import Series, open_series
 from napari_nonlocal.noise import ESTIMATES
 
-#: 1 and 2 are taken by bad input and bad options.
+#: The exit code. 1 means bad input, and 2 bad options.
 _FOUND_PROBLEMS = 3
 
 
@@ -22,13 +22,14 @@ _FOUND_PROBLEMS = 3
     show_default=True,
     help="The noise model to estimate.",
 )
-@click.option("--series", type=click.IntRange(1), help="Which series of INPUT, from 1.")
+@click.option("--series", type=click.IntRange(1), help="The series of INPUT, counted from 1.")
 @axes_option
 def command(path: str, result_path: str, noise: str, series: int | None, axes: str | None) -> None:
-    """Judge a denoised RESULT against its raw INPUT, with no reference.
+    """Check a denoised RESULT against its raw INPUT.
 
-    It looks for lost structure, for light gained or lost and for noise left in, and estimates the
-    gain in dB. The result may come from any denoiser. The exit code is 3 if a problem is found.
+    It looks for lost detail, a change in total intensity and remaining noise, and estimates the
+    gain in signal-to-noise ratio. No clean image is needed, and the result may come from any
+    denoiser. The exit code is 3 if a problem is found.
     """
     raw = chosen_series(path, series).with_axes(axes)
     results = open_series(result_path)

@@ -20,7 +20,7 @@ _WITHOUT_WINDOW = "or write a figure with: napari-nonlocal demo --save demo.png"
     "--save",
     type=click.Path(dir_okay=False, path_type=Path),
     metavar="FIGURE.png",
-    help="Open no window, and write a before-and-after figure instead.",
+    help="Save a before-and-after figure instead of opening napari.",
 )
 @overwrite_option
 def command(save: Path | None, overwrite: bool) -> None:
@@ -63,7 +63,7 @@ def save_figure(path: Path) -> tuple[float, float]:
 
 
 def _is_replaceable(path: Path) -> bool:
-    """An empty file or an earlier figure is nobody's data."""
+    """Whether the file is empty or an earlier demo figure, and so safe to overwrite."""
     if not path.is_file():
         return False
     with path.open("rb") as file:

@@ -55,7 +55,7 @@ def _time_radius(ctx: click.Context, param: click.Parameter, text: str) -> int |
     "--output",
     required=True,
     metavar="PATH",
-    help="A folder; or, for one input, a file that ends in .tif, .ome.zarr, .mrc or .png.",
+    help="The output folder. For a single input it can be a .tif, .ome.zarr, .mrc or .png file.",
 )
 @click.option(
     "--noise",
@@ -76,28 +76,29 @@ def _time_radius(ctx: click.Context, param: click.Parameter, text: str) -> int |
     callback=_time_radius,
     default="0",
     metavar="auto|N",
-    help=f"auto denoises a movie as a whole. N: {TIME_RADIUS.help} [default: 0]",
+    help="Use neighbouring frames to denoise a movie. Pass auto, or the number of frames to "
+    "search on each side. With 0, each frame is denoised alone. [default: 0]",
 )
 @click.option("--joint-channels", is_flag=True, help=JOINT_CHANNELS.help)
 @click.option("--hot-pixels", is_flag=True, help=HOT_PIXELS.help)
 @click.option("--remove-stripes", is_flag=True, help=REMOVE_STRIPES.help)
-@click.option("--mask", type=_PATH, help="An image; pixels where it is zero stay unchanged.")
-@click.option("--labels", type=_PATH, help="A label image with the phases for --method snl.")
+@click.option("--mask", type=_PATH, help="A mask image. Pixels where it is 0 stay unchanged.")
+@click.option("--labels", type=_PATH, help="A label image with the regions for --method snl.")
 @click.option(
     "--dtype",
     type=click.Choice(_DTYPES),
     metavar="TYPE",
-    help=f"One of: {', '.join(_DTYPES)}. Integers are rounded and clipped. "
-    "[default: float32; input for PNG]",
+    help=f"The data type of the result. One of: {', '.join(_DTYPES)}. "
+    "Integers are rounded and clipped. [default: float32; input for PNG]",
 )
 @click.option(
     "--format",
     "file_format",
     type=click.Choice(list(OUTPUT_FORMATS)),
-    help="What to write. imagej is for Fiji's plain opener. [default: by the output's ending; "
-    "in a folder, ome-zarr for Zarr inputs and else ome-tiff]",
+    help="The output format. Choose imagej for File > Open in Fiji. [default: from the output's "
+    "extension; in a folder, ome-zarr for Zarr inputs and ome-tiff for others]",
 )
-@click.option("--compress", is_flag=True, help="Compress OME-TIFF, without loss.")
+@click.option("--compress", is_flag=True, help="Compress OME-TIFF output losslessly.")
 @overwrite_option
 @click.option(
     "--summary", type=_PATH, help="The CSV summary. [default: summary.csv in an output folder]"
@@ -105,35 +106,37 @@ def _time_radius(ctx: click.Context, param: click.Parameter, text: str) -> int |
 @click.option(
     "--check/--no-check",
     default=True,
-    help="Judge each result against its input, from samples. [default: check]",
+    help="Check each result for lost detail and remaining noise. [default: check]",
 )
 @click.option(
     "--report",
     type=_PATH,
     metavar="FILE.html",
-    help="A page with pictures, the check, the recipe and a methods paragraph. Further results "
-    "get FILE_2.html and so on.",
+    help="Write a report with pictures, the check, the recipe and a methods paragraph. Further "
+    "results get FILE_2.html and so on.",
 )
 @click.option(
     "--workers",
     type=click.IntRange(1),
     metavar="N",
-    help="How many threads or processes. [default: one for each core]",
+    help="The number of threads or processes. [default: one for each core]",
 )
 @click.option(
     "--scheduler",
     default="threads",
     show_default=True,
     metavar="NAME",
-    help="threads; processes, for a local Dask cluster; or a Dask scheduler's address or file.",
+    help="Where the work runs: threads, processes (a local Dask cluster), or the address or "
+    "scheduler file of a Dask cluster.",
 )
 @click.option("-q", "--quiet", is_flag=True, help="Print only failures.")
 @click.pass_context
 def command(ctx: click.Context, /, **options: Any) -> None:
-    """Denoise images: files, folders searched to any depth, or the URL of an OME-Zarr.
+    """Denoise image files, folders or an OME-Zarr URL.
 
-    Reads TIFF, PNG and OME-Zarr of any size, and with the formats extra MRC, CZI, ND2 and LIF.
-    Running a command again skips what is finished and resumes an unfinished OME-Zarr.
+    Folders are searched recursively. TIFF, PNG and OME-Zarr files of any size can be read; MRC,
+    CZI, ND2 and LIF need the formats extra. If you run a command again, it skips finished files
+    and resumes an unfinished OME-Zarr.
     """
     recipe_file = [Path(options["recipe"])] if _names_a_file(options["recipe"]) else []
     batch = Batch(
@@ -196,10 +199,10 @@ def _recipe(text: str) -> Recipe:
 
 def _run(batch: Batch, scheduler: str, workers: int | None, quiet: bool) -> list[SummaryRow]:
     rows = []
-    # A log file gets a line now and then, not ten a second.
+    # Update rarely when the output is a log file.
     interval = 0.1 if sys.stderr.isatty() else 30
     with (
-        warnings.catch_warnings(action="ignore"),  # Readers warn of quirks that they cope with.
+        warnings.catch_warnings(action="ignore"),  # Readers warn about quirks that they handle.
         _terminating_cleanly(),
         open_scheduler(scheduler, workers) as runner,
         tqdm(total=1.0, bar_format=_BAR, disable=quiet, mininterval=interval, miniters=0) as bar,
@@ -222,7 +225,7 @@ def _described(row: SummaryRow, options: BatchOptions) -> str:
     if row.status != "denoised":
         return f"{row.label}: {row.status}. {' '.join(notices)}"
     if options.time_radius and "T" not in row.axes:
-        notices.append("No axis is time, so --time-radius has no effect; --axes can name one T.")
+        notices.append("No axis is time, so --time-radius has no effect. For a movie, use --axes.")
     heading = f"{row.label} -> {row.output} ({row.seconds:.1f} s)"
     lines = [heading, f"Image: {row.image}", f"Noise: {row.noise}"]
     if row.check:

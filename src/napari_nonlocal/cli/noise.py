@@ -33,7 +33,7 @@ from napari_nonlocal.pipeline.noise_estimate import channel_names, survey_noise
 def command(path: str, model: str, axes: str | None, as_json: bool) -> None:
     """Measure the noise of each channel of an image.
 
-    Only samples are read, so the size of the file hardly matters.
+    Only a sample of the pixels is read, so it is quick on large files too.
     """
     every = [series.with_axes(axes) for series in open_series(path)]
     surveys = [survey_noise(series.data, model, axes=series.axes) for series in every]

@@ -16,7 +16,7 @@ def _axes(ctx: click.Context, param: click.Parameter, text: str | None) -> str |
     if text is None:
         return None
     if not (text.isascii() and text.isalpha()) or len(set(text.upper())) < len(text):
-        raise click.BadParameter(f"{text!r} must be a different letter for each axis, such as ZYX.")
+        raise click.BadParameter(f"{text!r} must have one distinct letter per axis, such as ZYX.")
     return text.upper()
 
 
@@ -34,7 +34,7 @@ def _spacing(
         step = match and as_step(match[2])
         if not (match and step) or match[1] in steps:
             raise click.BadParameter(
-                f"{text!r} must give steps above 0 in micrometres, such as Z=0.5,Y=0.1,X=0.1."
+                f"{text!r} must give sizes above 0 in micrometres, such as Z=0.5,Y=0.1,X=0.1."
             )
         steps[match[1]] = step
     return steps
@@ -53,8 +53,8 @@ axes_option = click.option(
     "--axes",
     metavar="LETTERS",
     callback=_axes,
-    help="One letter for each axis, such as TZYX: Z, Y and X are filtered together, C is channels "
-    "and T time. Z, T or C alone names a stack axis that the file leaves unnamed. "
+    help="The axis order, such as TZYX: T is time, C channels, and Z, Y and X are space. A single "
+    "Z, T or C applies only to files that do not say what their stack axis is. "
     "[default: from the file]",
 )
 spacing_option = click.option(

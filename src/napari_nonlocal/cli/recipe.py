@@ -10,5 +10,5 @@ from napari_nonlocal.io import read_recipe
 @click.command("recipe")
 @click.argument("file", type=click.Path(exists=True, path_type=Path))
 def command(file: Path) -> None:
-    """Print, as JSON, the recipe that a denoised file was made with."""
+    """Print the recipe (all settings) of a denoised file as JSON."""
     click.echo(read_recipe(file).to_json())

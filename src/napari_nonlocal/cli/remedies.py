@@ -1,4 +1,4 @@
-"""What to do about each kind of error and notice, in the command's own options."""
+"""The advice for each kind of error and notice, in terms of command-line options."""
 
 from napari_nonlocal.errors import Notice
 
@@ -8,7 +8,7 @@ _REMEDIES = {
     "dtype": "Choose another --dtype or --format.",
     "exists": "Pass --overwrite to replace it, or choose another output.",
     "hot-pixels": "Pass --hot-pixels to repair them.",
-    "imagej": "For its plain opener, pass --format imagej.",
+    "imagej": "To open it without Bio-Formats, pass --format imagej.",
     "light": "Try another --noise, or give the camera's --gain and --offset.",
     "lost-along-depth": "If that axis is depth, name it Z with --axes.",
     "lost-along-time": "If that axis is time, name it T with --axes and pass --time-radius auto.",
@@ -28,10 +28,17 @@ _REMEDIES = {
     "unnamed-axis": "For depth, pass --axes {depth}; for time, --axes {time} --time-radius auto.",
     "worse": "Keep the raw image, or try another --noise.",
 }
+#: The advice when the axis already has the letter that the advice above asks for.
+_IF_AXIS_IS_NAMED = {
+    "lost-along-depth": ("Z", "Lower --strength or --h."),
+    "lost-along-time": ("T", "Use --time-radius auto; if you did, lower --strength."),
+}
 
 
 def with_remedy(notice: Notice, axes: str = "Q") -> str:
-    """The cause, then the remedy if its kind has one. `axes` are those of the image in hand."""
+    """The notice's text, followed by the advice for its kind. `axes` are the image's axes."""
     remedy = _REMEDIES.get(notice.kind, "")
+    if (named := _IF_AXIS_IS_NAMED.get(notice.kind)) and named[0] in axes and "Q" not in axes:
+        remedy = named[1]
     remedy = remedy.format(depth=axes.replace("Q", "Z"), time=axes.replace("Q", "T"))
     return f"{notice.text} {remedy}".strip()

@@ -42,8 +42,8 @@ _FILE = click.Path(path_type=Path)
     show_default=True,
     help="The noise model to estimate.",
 )
-@click.option("--mask", type=_FILE, help="An image; where it is zero, pixels get label 0.")
-@click.option("--series", type=click.IntRange(1), help="Which series of the file, from 1.")
+@click.option("--mask", type=_FILE, help="A mask image. Pixels where it is 0 get label 0.")
+@click.option("--series", type=click.IntRange(1), help="The series of INPUT, counted from 1.")
 @axes_option
 @spacing_option
 @overwrite_option
@@ -58,7 +58,10 @@ def command(
     overwrite: bool,
     **settings: Any,
 ) -> None:
-    """Split an image into Chan-Vese phases, as labels for denoise --method snl --labels."""
+    """Segment an image by brightness (Chan-Vese).
+
+    Each class, or phase, gets a label. Pass the output to denoise --method snl --labels.
+    """
     method = ChanVese(**settings)
     output_format(output)
     ProtectedFiles(Path(name) for name in (path, mask) if name).check_output(output)

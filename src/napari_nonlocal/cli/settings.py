@@ -25,7 +25,7 @@ class SectionOption(click.Option):
 
 
 class MethodOption(SectionOption):
-    """The option for a field of some methods. Its name is apart from those of all other options."""
+    """The option for a field of some methods. Its parameter name is unique in the command."""
 
     def __init__(self, text: str, field: str, owners: list[str]) -> None:
         self.field, self.owners = field, owners
@@ -35,7 +35,7 @@ class MethodOption(SectionOption):
         if choices := dict.fromkeys(choice for _, s in variants for choice in s.choices):
             about += f" One of: {', '.join(choices)}."
         if per_phase := [n for n, (_, s) in zip(owners, variants, strict=True) if s.per_phase]:
-            about += f" For {' and '.join(per_phase)} also one for each phase, with commas."
+            about += f" With {' and '.join(per_phase)}, a comma-separated list gives one per phase."
         if default not in (None, dataclasses.MISSING) and all(d == default for d, _ in variants):
             about += f" [default: {default}]"
         is_switch = setting.kind == "bool"
@@ -89,7 +89,7 @@ def _model_fields() -> dict[str, list[str]]:
 
 
 def method_options(taken: Collection[str]) -> list[click.Option]:
-    """An option for each setting of any method. If its flag is taken, the method's name leads."""
+    """An option for each setting of any method. A flag that is taken gets a method prefix."""
     owners: dict[tuple[str, str], list[str]] = {}
     switches: dict[str, bool] = {}
     for name, method in METHODS.items():
@@ -106,7 +106,7 @@ def method_options(taken: Collection[str]) -> list[click.Option]:
         ["--method"],
         type=click.Choice(list(METHODS), case_sensitive=False),
         default="auto",
-        help="How to filter. [default: auto]",
+        help="The denoising method. [default: auto]",
         section="Method",
     )
     return [choice, *sorted(options, key=lambda option: -len(option.owners))]
@@ -125,7 +125,7 @@ def noise_options() -> list[click.Option]:
         )
         for field, names in _model_fields().items()
     ]
-    text = "The noise's correlation between neighbours: one number, or Y,X or Z,Y,X."
+    text = "The noise correlation between neighbouring pixels: one number, or Y,X or Z,Y,X."
     return [
         *options,
         SectionOption(
@@ -161,7 +161,7 @@ def build_noise(name: str, values: Mapping[str, Any]) -> str | tuple[NoiseModel,
     for field, (default, _) in _offered(model).items():
         if default is dataclasses.MISSING and field not in given:
             raise click.UsageError(
-                f"{_flags(given)} also needs {flag(field)}; give no values to have all estimated."
+                f"{_flags(given)} also needs {flag(field)}; or leave all out to estimate them."
             )
     count = max(map(len, given.values()))
     if any(len(texts) not in (1, count) for texts in given.values()):

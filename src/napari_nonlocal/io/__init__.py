@@ -1,4 +1,4 @@
-"""Files in and out. Names load on first use, since the readers' libraries are slow to import."""
+"""Reads and writes files. Names load lazily, as the readers' libraries are slow to import."""
 
 import lazy_loader
 

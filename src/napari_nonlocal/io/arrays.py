@@ -1,4 +1,4 @@
-"""Arrays that stay on disk until a part of them is asked for."""
+"""Lazy arrays that read from a file when they are indexed."""
 
 import functools
 import itertools
@@ -21,7 +21,7 @@ class FileArray:
     """A read-only array whose `read` fetches one box from a file.
 
     It holds no open file, so threads can share it and it can be sent to a cluster's workers.
-    `chunks` is the shape of the parts that the file can only give whole.
+    `chunks` is the shape of the smallest parts that can be read.
     """
 
     shape: tuple[int, ...]
@@ -64,7 +64,7 @@ class FileArray:
         return items
 
     def without(self, positions: dict[int, int]) -> "FileArray":
-        """The array at one position along each of some axes, which it then lacks."""
+        """The array indexed at one position along each of some axes, which are dropped."""
         kept = [axis for axis in range(self.ndim) if axis not in positions]
         return FileArray(
             tuple(self.shape[axis] for axis in kept),
@@ -112,7 +112,7 @@ def _read_planes(read: Callable[..., Iterable[Any]], depth: int, dtype: Any, box
 
 
 def raw_array(path: Path, offset: int, shape: Sequence[int], dtype: Any) -> FileArray:
-    """Uncompressed pixels that lie in one run of a file."""
+    """An array of uncompressed pixels that are stored contiguously."""
     dtype = np.dtype(dtype)
     check_length(path, offset + math.prod(shape) * dtype.itemsize)
     chunks = (*[1] * (len(shape) - 1), shape[-1])
@@ -121,7 +121,7 @@ def raw_array(path: Path, offset: int, shape: Sequence[int], dtype: Any) -> File
 
 
 def read_raw(path: Path, offset: int, shape: tuple[int, ...], dtype: Any, box: Box) -> np.ndarray:
-    """Copy a box out of a memory map that lasts only this long, so its pages do not pile up."""
+    """Copy a box from a temporary memory map, so that mapped pages do not accumulate."""
     check_length(path, offset + math.prod(shape) * np.dtype(dtype).itemsize)
     return np.array(np.memmap(path, dtype, "r", offset, shape)[box])
 
@@ -131,13 +131,13 @@ def check_length(path: Path, needed: int) -> None:
     length = path.stat().st_size
     if needed > length:
         raise InputError(
-            f"The file is cut short or damaged: it has {length:,} bytes, but its header describes "
+            f"The file is truncated or damaged: it has {length:,} bytes, but its header describes "
             f"{needed:,}. Copy it again from the original."
         )
 
 
 def _covering_span(item: Any, length: int) -> tuple[slice, int | slice]:
-    """The unbroken span that an index touches, and how to pick the index out of that."""
+    """The contiguous slice that covers an index, and the index relative to that slice."""
     if not isinstance(item, slice):
         position = range(length)[operator.index(item)]
         return slice(position, position + 1), 0

@@ -1,4 +1,4 @@
-"""Tells what the user can correct from what is a bug, and states either on one line."""
+"""Distinguishes errors that the user can correct from bugs, and formats both as one line."""
 
 import errno
 import importlib
@@ -10,7 +10,7 @@ from types import ModuleType
 
 from napari_nonlocal.errors import InputError, Notice, UserError
 
-#: What bad input, a bad file or a full machine raises. Anything else is a bug.
+#: What bad input, a bad file or a lack of memory or disk space raises. Anything else is a bug.
 USER_ERRORS = (UserError, OSError, MemoryError)
 #: The packages that parse or decode the bytes of a file for us.
 _PARSERS = (

@@ -23,7 +23,7 @@ MAX_RECIPE_BYTES = 250_000_000
 
 
 def check_claimed_size(shape: Sequence[int], chunks: Sequence[int], dtype: np.dtype) -> None:
-    """Refuse an image that no disk holds, or that cannot be read in chunks that fit in memory."""
+    """Refuse an implausibly large image, or one whose chunks do not fit in memory."""
     if 0 in shape:
         raise InputError(f"The image has shape {tuple(shape)}: it holds no pixels.")
     if math.prod(shape) > MAX_VOXELS:
@@ -64,7 +64,7 @@ def check_chunk(shape: Sequence[int], dtype: np.dtype) -> None:
 
 
 def check_memory(needed: int) -> None:
-    """Refuse a job of which even the chunks do not fit in memory."""
+    """Refuse a job if even its chunks do not fit in memory."""
     available = psutil.virtual_memory().available
     if needed > available:
         raise InputError(
@@ -84,6 +84,6 @@ def check_disk(folder: Path, needed: float) -> None:
 
 
 def in_bytes(count: float) -> str:
-    """A size in the unit that suits it."""
+    """Format a number of bytes, such as '1.2 GB'."""
     power = min(int(math.log10(max(count, 1)) // 3), 5)
     return f"{count / 1000**power:.3g} {('bytes', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"

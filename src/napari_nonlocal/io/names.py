@@ -1,4 +1,4 @@
-"""What names, endings and URLs say of a file. Nothing here is slow to import."""
+"""File names, extensions and URLs. This module imports quickly."""
 
 import os
 import re
@@ -27,14 +27,14 @@ OUTPUT_FORMATS = {
 }
 _TIFF_SUFFIXES = (".tif", ".tiff", ".btf", ".tf8")
 _MRC_SUFFIXES = (".mrc", ".mrcs", ".map", ".rec", ".st")
-#: The formats that an output's ending allows; the first is its default.
+#: The formats that an output's extension allows; the first is its default.
 _WRITTEN_AS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(_TIFF_SUFFIXES, ("ome-tiff", "imagej")),
     **dict.fromkeys(_MRC_SUFFIXES, ("mrc",)),
     ".zarr": ("ome-zarr", "ome-zarr-0.4"),
     ".png": ("png",),
 }
-#: The reader, in `formats`, for each ending.
+#: The reader, in `formats`, for each extension.
 READERS = {
     **dict.fromkeys((*_TIFF_SUFFIXES, ".lsm", ".stk"), "tiff.reader:open_tiff"),
     **dict.fromkeys(_MRC_SUFFIXES, "mrc:open_mrc"),
@@ -50,7 +50,7 @@ READABLE_SUFFIXES = tuple(READERS)
 
 @dataclass(frozen=True)
 class Url:
-    """The address of an OME-Zarr. As text it lacks the password, if it has one."""
+    """The address of an OME-Zarr. `str` leaves out any password."""
 
     address: str
 
@@ -73,7 +73,7 @@ def is_url(name: object) -> bool:
 
 
 def location_of(name: str | os.PathLike[str] | Url) -> Location:
-    """A path or a URL, whichever a name is."""
+    """Convert a name to a `Path` or a `Url`."""
     if isinstance(name, Url):
         return name
     return Url(str(name).rstrip("/")) if is_url(name) else Path(name)
@@ -97,11 +97,11 @@ def output_format(path: Path, wanted: str | None = None) -> str:
     if not allowed:
         raise InputError(
             f"{path.name} is not a kind of file that can be written; "
-            "end its name in .tif, .ome.zarr, .mrc or .png."
+            "use the extension .tif, .ome.zarr, .mrc or .png."
         )
     if wanted and wanted not in allowed:
         raise InputError(
-            f"The output {path} does not suit the format {wanted}; end its name in "
+            f"The output {path} does not suit the format {wanted}; use the extension "
             f"{format_named(wanted).ending}."
         )
     return wanted or allowed[0]
@@ -115,7 +115,7 @@ def format_named(name: str) -> OutputFormat:
 
 
 def split_name(name: str) -> tuple[str, str]:
-    """A file's name without its ending, and the ending, such as '.ome.tif'."""
+    """A file's name without its extension, and the extension, such as '.ome.tif'."""
     stem = re.sub(r"(?<=.)(\.ome|\.companion)?\.[a-z]\w*$", "", name, flags=re.IGNORECASE)
     return stem, name[len(stem) :]
 

@@ -23,7 +23,7 @@ def open_series(path: str | PathLike[str] | Url, *, indices: bool = False) -> li
     """Open every series in an image file, or in an OME-Zarr at a URL, reading no pixels yet.
 
     Each scene, stage position, mosaic tile and field of a well is a series. With `indices`, values
-    are given as they are stored, as labels need: through no palette and no calibration.
+    are returned as stored, without any palette or intensity calibration, as labels require.
     """
     location = location_of(path)
     if isinstance(location, Path):
@@ -63,7 +63,7 @@ def _reader_of(path: Location) -> str:
 
 
 def _tidied(series: Series, path: Location) -> Series:
-    """Drop what does not fit the number of channels. A channel without a name goes by its dye."""
+    """Drop metadata that does not match the channel count. Name unnamed channels by their dye."""
     count = series.layout.length("C")
     names, dyes, colors = (
         values if len(values) == count and any(values) else ()

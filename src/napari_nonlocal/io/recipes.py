@@ -30,12 +30,12 @@ def read_recipe(path: str | PathLike[str]) -> Recipe:
 
 
 def write_recipe(recipe: Recipe, path: str | PathLike[str], *, overwrite: bool = True) -> None:
-    """Save a recipe as JSON: whole, or not at all."""
+    """Save a recipe as JSON, atomically."""
     with staged(Path(path), overwrite) as new:
         new.write_text(recipe.to_json() + "\n", encoding="utf-8")
 
 
 def _decoded(content: bytes) -> str:
-    # All that a recipe can say is ASCII, so a legacy code page changes nothing that is valid.
+    # A valid recipe is ASCII, so a legacy code page makes no difference.
     text = content.decode(json.detect_encoding(content), errors="replace")
     return text.rstrip("\x1a\0")  # what `copy` and some editors on Windows leave at the end

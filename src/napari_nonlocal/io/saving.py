@@ -1,4 +1,4 @@
-"""Saves an image as it is."""
+"""Saves an image without processing it."""
 
 from os import PathLike
 from pathlib import Path
@@ -24,9 +24,9 @@ def save_series(
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> list[str]:
-    """Write a series a chunk at a time: whole, or not at all. Returns what the format has lost.
+    """Write a series atomically, a chunk at a time. Returns notes on metadata that was dropped.
 
-    `file_format` is a key of `OUTPUT_FORMATS`; by default the path's ending decides. `progress`
+    `file_format` is a key of `OUTPUT_FORMATS`; by default the extension decides. `progress`
     gets the chunks done and their number. An exception raised in it cancels, and propagates.
     """
     path, data = Path(path), series.data
@@ -34,7 +34,7 @@ def save_series(
     ProtectedFiles(series.files).check_output(path)
     writer_type = writer_class(output_format(path, file_format), compress)
     if surplus := writer_type.surplus_axes(series.layout):
-        raise InputError(f"{path.name} has no place for axis {surplus}; write an OME-TIFF.")
+        raise InputError(f"{path.name} cannot store axis {surplus}; write an OME-TIFF.")
     with staged(path, overwrite) as new:
         remove(new)
         writer = writer_type(new, series, np.dtype(data.dtype).newbyteorder("="), compress)

@@ -1,4 +1,4 @@
-"""One image of a file, with what the file says about it."""
+"""One image of a file, with its metadata."""
 
 import string
 from collections.abc import Iterable, Iterator, Mapping
@@ -34,7 +34,7 @@ class Well(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """An image that is not read yet.
+    """A lazily read image and its metadata.
 
     Attributes
     ----------
@@ -42,7 +42,7 @@ class Series:
         The step, its unit and the first voxel's position, for those axes that the file calibrates.
         The origin is the stage position, or a tile's place in its mosaic.
     stage
-        The stage position in micrometres, along the axes for which `origin` has no unit to say it.
+        The stage position in micrometres, along the axes for which `origin` has no unit.
     times
         The time of each frame in seconds.
     channel_colors
@@ -52,13 +52,13 @@ class Series:
     files
         The files that hold the pixels.
     record
-        What this package noted in the file, if it wrote it: the recipe, among other things.
+        This package's own metadata, such as the recipe, if it wrote the file.
     levels
         The coarser levels of a pyramid.
     file_format
         The key in `OUTPUT_FORMATS` of the file's format, if it is one of those.
     extras
-        What only a file of the same format has a place for, such as an orientation.
+        Metadata that only the same format can store, such as an orientation.
     """
 
     data: Any
@@ -195,7 +195,7 @@ class Series:
         return replace(self, notes=tuple(dict.fromkeys((*self.notes, *notes))))
 
     def at(self, position: Mapping[str, int]) -> "Series":
-        """The image at one position along some of its axes, which it then lacks."""
+        """The image at one position along some of its axes, which are dropped."""
         places = {self.axes.index(letter): index for letter, index in position.items()}
         channel = slice(position["C"], position["C"] + 1) if "C" in position else slice(None)
         return replace(

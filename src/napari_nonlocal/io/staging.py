@@ -1,4 +1,4 @@
-"""Makes outputs appear whole or not at all, and guards what is already there."""
+"""Writes outputs atomically, and protects existing files."""
 
 import os
 import shutil
@@ -11,7 +11,7 @@ from filelock import FileLock, Timeout
 from napari_nonlocal.errors import InputError
 from napari_nonlocal.io.names import is_zarr
 
-#: While this file is in an output's working folder, the folder outlives a failure.
+#: While this file is in an output's working folder, the folder is kept after a failure.
 JOURNAL = "journal"
 
 
@@ -43,12 +43,12 @@ class ProtectedFiles:
 
 def _identity(path: Path) -> object:
     status = path.stat()
-    # Some network drives number no files.
+    # Some network drives have no inode numbers.
     return (status.st_dev, status.st_ino) if status.st_ino else os.path.normcase(path.resolve())
 
 
 def check_replaceable(path: Path, overwrite: bool) -> None:
-    """Refuse to write where something is, unless asked. Only Zarr folders are ever replaced."""
+    """Refuse an existing path without `overwrite`. Of folders, only Zarr stores are replaced."""
     if path.is_dir() and not is_zarr(path):
         if any(path.iterdir()):
             raise InputError(
@@ -92,7 +92,7 @@ def _move_into_place(new: Path, path: Path) -> None:
     if not os.path.lexists(path) or not (new.is_dir() or path.is_dir()):
         new.replace(path)
         return
-    # No system can swap folders in one step, so the old one steps aside first.
+    # Folders cannot be replaced atomically, so the old one is moved away first.
     old = new.with_name("old")
     remove(old)
     path.rename(old)

@@ -1,4 +1,4 @@
-"""Units of length and time. They go by their OME-Zarr names, which napari knows too."""
+"""Units of length and time. They have their OME-Zarr names, which napari accepts too."""
 
 import functools
 import math
@@ -36,7 +36,7 @@ _NO_UNIT = ("", "pixel", "px", "voxel", "frame", "reference frame", "none")
 
 
 def unit_named(spelling: Any, letter: str) -> str | None:
-    """The unit that a file means for an axis, or None if it is none that suits the axis."""
+    """The standard name for a file's spelling of a unit, or None if it does not suit the axis."""
     return _unit_named(str(spelling), letter)
 
 
@@ -51,7 +51,7 @@ def _unit_named(spelling: str, letter: str) -> str | None:
 
 
 def is_unitless(spelling: Any) -> bool:
-    """Whether a file's word for a unit says that there is none."""
+    """Whether a spelling, such as 'pixel', means that there is no unit."""
     return _folded(str(spelling or "").strip()).removesuffix("s") in _NO_UNIT
 
 

@@ -1,4 +1,4 @@
-"""What the writers of all formats share: they take an image chunk by chunk, in any order."""
+"""The base classes of all writers. A writer takes an image chunk by chunk, in any order."""
 
 import math
 import pkgutil
@@ -26,7 +26,7 @@ _ORIENTATIONS = {
 class Writer(ABC):
     """Writes an image with the shape and the description of `series`; its pixels are not read.
 
-    Making one checks that the format can hold the image, and touches no file. Then come `open`,
+    The constructor only checks that the format can hold the image. Then call `open`,
     `write` for every chunk, `do` for every step of `later_passes`, and `finish`.
     """
 
@@ -50,14 +50,14 @@ class Writer(ABC):
 
     @classmethod
     def surplus_axes(cls, layout: Layout) -> str:
-        """The axes that the format has no place for, which call for one file for each position."""
+        """The axes that the format cannot store. Each position along them needs its own file."""
         return ""
 
     def losses(self) -> Iterator[str]:
-        """Yield a sentence for each thing about the image that the format cannot say."""
+        """Yield a sentence for each piece of metadata that the format cannot store."""
         for key, name in _ORIENTATIONS.items():
             if key in self.series.extras and key not in self.orientations:
-                yield f"The format has no place for the {name}; pixels are in their stored order."
+                yield f"The format cannot store the {name}; pixels are in their stored order."
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -66,7 +66,7 @@ class Writer(ABC):
 
     @property
     def disk_bytes(self) -> int:
-        """The most room that writing takes."""
+        """The most disk space that writing needs."""
         return math.prod(self.shape) * self.dtype.itemsize
 
     @property
@@ -99,13 +99,13 @@ class Writer(ABC):
         raise NotImplementedError
 
     def finish(self, progress: Progress) -> None:  # noqa: B027
-        """Write what had to wait for everything else."""
+        """Complete the file after all chunks are written."""
 
 
 class RawWriter(Writer):
-    """For formats whose pixels lie in one run of a file, so that every chunk has a known place."""
+    """For formats that store pixels contiguously, so that every chunk has a known offset."""
 
-    #: The file that holds that run, and where it starts; set by `open`.
+    #: The file that holds the pixels, and their offset; set by `open`.
     _pixel_file: Path
     _offset: int
 

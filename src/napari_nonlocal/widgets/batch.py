@@ -38,7 +38,7 @@ from napari_nonlocal.widgets.reader import add_layers, read_layers
 if TYPE_CHECKING:
     from napari_nonlocal.batch.summary import SummaryRow
 
-_AUTOMATIC, _FROM_FILE, _FROM_LAYER = "Automatic for each file", "A recipe file", "As for a layer"
+_AUTOMATIC, _FROM_FILE, _FROM_LAYER = "Automatic for each file", "A recipe file", "A result layer"
 _REPLACE = "Replace existing results"
 _MARKS = {"denoised": "✓", "skipped": "–", "failed": "✗"}
 _POLL_MILLISECONDS = 200
@@ -53,13 +53,13 @@ class BatchWidget(Panel):
         self._arrived: deque[SummaryRow] = deque()
         self.folder = _path_edit("Input folder", "d", "All images in it and in its subfolders.")
         self.files = _path_edit(
-            "Or files", "rm", "Single files, instead of a folder or besides it."
+            "Or files", "rm", "Individual files, instead of a folder or in addition to it."
         )
         self.output = _path_edit("Output folder", "d", "Where the results and summary.csv go.")
         self.runner = Runner(self)
         self.run_button = self.runner.button(
             "Denoise all",
-            "Finished files are skipped, so you can stop and go on later.",
+            "Finished files are skipped, so you can stop and resume later.",
             self._prepare,
             main=True,
         )
@@ -83,15 +83,15 @@ class BatchWidget(Panel):
             self,
             accept=lambda layer: "recipe" in record(layer),
             label="Result layer",
-            tooltip="A denoised layer, whose method and noise model all files then get.",
+            tooltip="Use the method and noise model of this denoised layer for all files.",
         )
         self.stacks = ComboBox(
             label="Unnamed stacks",
             choices=[(text, None if role == UNNAMED else role) for role, text in ROLES.items()],
-            tooltip="What a stack is where its file does not say. Depth is filtered in 3D.",
+            tooltip="How to treat stacks whose file does not say if they are depth or time.",
         )
         self.use_time = time_switch("In movies, use neighbouring frames")
-        self.joint = joint_switch(text="In RGB, let the colours help each other", value=True)
+        self.joint = joint_switch(text="Denoise RGB channels jointly", value=True)
         self.repairs = repair_switches()
         parts = {
             _AUTOMATIC: self.form,
@@ -117,7 +117,7 @@ class BatchWidget(Panel):
             tooltip="ImageJ TIFF opens in Fiji as a hyperstack. OME-Zarr suits huge images: it is "
             "a pyramid, and a stopped run is resumed.",
         )
-        self.compress = CheckBox(text="Compress", tooltip="Smaller files with the same pixels.")
+        self.compress = CheckBox(text="Compress", tooltip="Compress the files losslessly.")
         self.file_format.changed.connect(
             lambda name: setattr(self.compress, "enabled", OUTPUT_FORMATS[name].compressible)
         )
@@ -125,7 +125,7 @@ class BatchWidget(Panel):
             label="Result type",
             choices=[
                 ("Default", None),
-                ("As the source", "input"),
+                ("Same as input", "input"),
                 ("16-bit integer", "uint16"),
                 ("32-bit float", "float32"),
             ],
@@ -261,7 +261,7 @@ class BatchWidget(Panel):
 def _batch(
     inputs: list[Path], output: Path, recipe: Any, settings: dict[str, Any], options: dict[str, Any]
 ) -> Any:
-    """Imports and reads, so it runs off the GUI thread."""
+    """Create the batch. This imports libraries and reads files, so call it off the GUI thread."""
     from napari_nonlocal.batch.options import BatchOptions
     from napari_nonlocal.batch.run import Batch
     from napari_nonlocal.io import read_recipe

@@ -28,7 +28,7 @@ _COLORMAPS = {
     "FF0000": "red",
     "0000FF": "blue",
 }
-#: The endings that napari's own reader takes too.
+#: The extensions that napari's own reader also accepts.
 _ALSO_NAPARIS = (".tif", ".tiff", ".btf", ".tf8", ".lsm", ".stk", ".zarr")
 #: napari slows down with every layer. More channels than this stay one layer, with a slider.
 _MOST_LAYERS, _MOST_CHANNEL_LAYERS = 32, 8
@@ -37,9 +37,9 @@ _SAMPLE_SIDE = 1024
 
 
 def get_reader(path: str | list[str]) -> Callable[[Any], list[LayerData]] | None:
-    """napari's hook. It turns nothing down that napari itself would open.
+    """napari's hook. It accepts every file that napari's own reader would open.
 
-    napari remembers a choice of reader for a whole ending, and then tries no other.
+    napari remembers a choice of reader for a file extension, and then tries no other.
     """
     from napari_builtins.io import napari_get_reader
 
@@ -80,9 +80,7 @@ def read_layers(path: str | Path, tell: Callable[[str], object] = show_info) -> 
     notes: dict[str, None] = {}
     for number, series in enumerate(everything):
         if len(layers) >= _MOST_LAYERS:
-            tell(
-                f"Opened {number} of the {len(everything)} images in {name}. Batch takes them all."
-            )
+            tell(f"Opened {number} of the {len(everything)} images in {name}. Batch denoises all.")
             break
         title = f"{name} {series.name or number + 1}" if everything[1:] else name
         shift = _stage_offset(series, everything[0])
@@ -98,7 +96,7 @@ def read_layers(path: str | Path, tell: Callable[[str], object] = show_info) -> 
 
 
 def _stage_offset(series: "Series", first: "Series") -> dict[str, float]:
-    """What to take off a series' origin, since a stage position would put it far from other images.
+    """The shift to subtract from an origin, as a stage position can be far from other images.
 
     The positions in one file keep their places in the plane. An OME-Zarr states where to draw it.
     """

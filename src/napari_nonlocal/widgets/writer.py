@@ -29,7 +29,7 @@ def write_imagej(path: str, layers: list[LayerData]) -> list[str]:
 
 
 def _write(path: str, layers: list[LayerData], file_format: str) -> list[str]:
-    # napari may add the ending after its dialog has closed, so nobody may have been asked.
+    # napari may add the extension after its dialog has closed, without asking to overwrite.
     if Path(path).exists():
         raise FileExistsError(f"{Path(path).name} exists; choose another name, or delete it.")
     try:

@@ -25,14 +25,14 @@ _COUNTED = {"T": "frames", "Z": "slices", **dict.fromkeys(UNNAMED, "planes")}
 
 
 def record_to_store(series: Series, axes: str = "") -> dict[str, Any]:
-    """The record, with what not every format has a place for. `axes` are those in the file."""
+    """The record, plus metadata that some formats cannot store. `axes` are those in the file."""
     more = {"axes": axes, "times": series.times, "dyes": series.channel_dyes, "stage": series.stage}
     record = {key: value for key, value in (series.record or {}).items() if key not in more}
     return record | {key: value for key, value in more.items() if value}
 
 
 def with_record(series: Series, record: Any) -> Series:
-    """The inverse of `record_to_store`. It brings back letters that the format has no word for."""
+    """The inverse of `record_to_store`. It restores axes that the format cannot name."""
     if not isinstance(record, Mapping):
         return series
     check_json(record, _RECORD_SCHEMA, RECORD_KEY)

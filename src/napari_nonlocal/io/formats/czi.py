@@ -73,7 +73,7 @@ def open_czi(path: Path, indices: bool = False) -> list[Series]:
             name = scene.get("Name") or (f"Scene {number + 1}" if len(tiles) > 1 else "")
             if tiles[number] > 1:
                 name = f"{name} tile {tile + 1}".strip()
-                note = "The mosaic's tiles are separate images, each with its place; stitch later."
+                note = "Each mosaic tile is a separate image; stitch them after denoising."
                 series = series.with_notes(note)
             found.append(replace(_placed(series, first, *anchors[number]), name=name))
     found = _on_plate(found, [scenes.get(key[0]) for key in sorted(groups)])
@@ -82,7 +82,7 @@ def open_czi(path: Path, indices: bool = False) -> list[Series]:
 
 
 def _subblocks(path: Path) -> list[_Subblock]:
-    """Those of full resolution; the others form a pyramid."""
+    """The full-resolution subblocks. The others are pyramid levels."""
     blocks = []
 
     def add(number: int, info: Any) -> bool:
@@ -255,7 +255,7 @@ def _placed(
 
 
 def _on_plate(found: list[Series], scenes: Sequence[Element | None]) -> list[Series]:
-    """With their wells, if every scene is in one."""
+    """Assign each series its well, if every scene has one."""
     places = []
     for scene in scenes:
         texts = [

@@ -53,7 +53,7 @@ def open_lif(path: Path, indices: bool = False) -> list[Series]:
             else:
                 empty.append(image.name)
     found = noting_left_out(found, "as raw FLIM events are not images", events)
-    return noting_left_out(found, "as they hold no picture", empty)
+    return noting_left_out(found, "as they hold no image", empty)
 
 
 def _tiles(path: Path, image: Any) -> Iterator[Series]:

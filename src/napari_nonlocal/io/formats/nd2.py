@@ -67,7 +67,7 @@ def _read(
 
 
 def _voxel_size(file: Any) -> dict[str, float]:
-    """Without the steps of 1 that stand in for a missing calibration."""
+    """The calibrated steps only. An uncalibrated axis has a placeholder step of 1."""
     known = (True,) * 3 if file.is_legacy else file.metadata.channels[0].volume.axesCalibrated
     steps = zip("XYZ", file.voxel_size(), known, strict=True)
     return {letter: step for letter, step, is_known in steps if is_known}

@@ -1,4 +1,4 @@
-"""What OME-XML says of an image: its calibration, channels, times, position and well."""
+"""Reads OME-XML metadata: an image's calibration, channels, times, position and well."""
 
 import json
 import math
@@ -30,7 +30,7 @@ class OmeXml:
         self._wells = _wells(self.root)
 
     def described(self, series: Series, image: Element) -> Series:
-        """The series with what one of `images` says."""
+        """The series with the metadata of one of `images`."""
         pixels = image.find("{*}Pixels")
         if pixels is None:
             return series

@@ -61,7 +61,7 @@ def _chunks(path: Path) -> Iterator[tuple[bytes, bytes]]:
             end = file.tell() + length + 4
             yield kind, file.read(length) if kind in (b"IHDR", b"tEXt") else b""
             file.seek(end)
-    raise InputError("The PNG is cut short. Copy it again from the original.")
+    raise InputError("The PNG is truncated. Copy it again from the original.")
 
 
 def _read(path: Path, indices: bool, box: Box) -> np.ndarray:
@@ -86,7 +86,7 @@ class PngWriter(Writer):
         plane = "YX" if set(plane) <= set("YX") else plane
         if len(plane) != 2 or set(plane) - set(SPATIAL) or layout.length("S") > 4:
             raise InputError(
-                f"A PNG holds one grey or RGB picture, not axes {series.axes} of shape "
+                f"A PNG holds one greyscale or RGB image, not axes {series.axes} of shape "
                 f"{layout.shape}; write a .tif or .ome.zarr file."
             )
         check_chunk(layout.shape, dtype)

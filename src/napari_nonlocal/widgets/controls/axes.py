@@ -53,8 +53,8 @@ class AxesControl(Column):
         self.question = Advice(panel)
         self.voxel_size = LineEdit(
             label="Voxel size",
-            tooltip="The step along each axis, such as 0.5 × 0.1 × 0.1 µm. It guides denoising "
-            "in depth, and is saved with the result.",
+            tooltip="The spacing along each axis, such as 0.5 × 0.1 × 0.1 µm. It is used for 3D "
+            "denoising, and is saved with the result.",
         )
         self.voxel_size.native.setPlaceholderText("unknown")
         self._for_time = Column(*filter(None, [for_time]))
@@ -128,7 +128,7 @@ class AxesControl(Column):
     def _add_role(self) -> None:
         role = ComboBox(
             choices=[(text, letter) for letter, text in ROLES.items()],
-            tooltip="Depth is denoised in 3D, and frames in time can help each other. Each channel "
+            tooltip="Depth is denoised in 3D, and time with neighbouring frames. Each channel "
             "gets its own noise model. Separate images are denoised one by one.",
         )
         axis = len(self._roles)

@@ -1,4 +1,4 @@
-"""Work on a thread of its own that can be watched and cancelled.
+"""Runs work on a background thread, with progress and cancellation.
 
 superqt's workers share a pool with one thread a core, where a long run would hold up the preview,
 and they change the process's warning filters while they run.
@@ -16,7 +16,7 @@ from napari_nonlocal.widgets.controls.panel import Panel
 
 Work = Callable[[Progress], Any]
 
-# Threads finish their tiles in bursts, so a shorter look gives a wild rate.
+# Threads finish their tiles in bursts, so a shorter interval gives an unstable rate.
 _SHORTEST_SAMPLE_SECONDS = 0.4
 
 _POLL_MILLISECONDS = 15
@@ -69,7 +69,7 @@ class Task(threading.Thread):
 
 
 class Background(QObject):
-    """Runs one piece of work at a time off the GUI thread, and answers only the latest request."""
+    """Runs one piece of work at a time off the GUI thread, and drops outdated results."""
 
     def __init__(self, panel: Panel, tick: Callable[[Task], None] | None = None) -> None:
         super().__init__(panel.native)
@@ -84,7 +84,7 @@ class Background(QObject):
 
     @property
     def busy(self) -> bool:
-        """Whether an answer is still to come."""
+        """Whether a result is pending."""
         return self._callbacks is not None
 
     def start(

@@ -21,7 +21,7 @@ class SaveTarget(NamedTuple):
 
 
 def suggested_path(source: Image, suffix: str) -> Path:
-    """A name with no ending, beside the file that a layer came from."""
+    """A name with no extension, beside the file that a layer came from."""
     path = path_of(source)
     if path and not is_url(path):
         return Path(path).with_name(f"{split_name(Path(path).name)[0]}_{suffix}")
@@ -34,7 +34,7 @@ def suggested_path(source: Image, suffix: str) -> Path:
 def ask_where_to_save(
     parent: QWidget, title: str, suggested: Path, endings: Mapping[str, str]
 ) -> SaveTarget | None:
-    """`endings` holds the ending for each kind of file; the first is the default."""
+    """`endings` holds the extension for each kind of file; the first is the default."""
     kinds = {f"{kind} (*{ending})": kind for kind, ending in endings.items()}
     name, chosen = QFileDialog.getSaveFileName(
         parent, title, f"{suggested}{next(iter(endings.values()))}", ";;".join(kinds)
@@ -44,7 +44,7 @@ def ask_where_to_save(
     kind, path = kinds.get(chosen, next(iter(endings))), Path(name)
     stem, typed = split_name(path.name)
     if kind == next(iter(endings)) and typed.lower() in endings.values():
-        # The default kind gives way to an ending that was typed.
+        # A typed extension overrides the default file type.
         kind = next(one for one, ending in endings.items() if ending == typed.lower())
     elif typed.lower() != endings[kind]:
         is_known = typed.lower() in (*endings.values(), ".tiff", ".zarr")

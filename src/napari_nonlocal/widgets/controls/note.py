@@ -100,7 +100,7 @@ class Advice(Column):
     def tell(
         self, notices: Sequence[Notice], fixes: Fixes, tone: Tone = "warning", opening: str = ""
     ) -> None:
-        """Show the gravest notices, each with a button or else a sentence for its remedy."""
+        """Show the most serious notices, each with a button that fixes it or with advice."""
         shown = notices[:_MOST_NOTICES]
         texts = [one.text if fixes.get(one.kind) else with_remedy(one) for one in shown]
         if more := len(notices) - len(shown):

@@ -1,4 +1,4 @@
-"""What all of the plugin's dock widgets are built on."""
+"""The base class of the plugin's dock widgets."""
 
 from collections.abc import Callable
 from typing import Any
@@ -37,7 +37,7 @@ class Panel(Container):
         self._frame.destroyed.connect(lambda: self._on_destroyed())
         self.margins = _MARGINS
         self.listen(self.viewer.layers.events.inserted, self.reset_choices)
-        # For good: our results stay after the widget has closed, and are deleted later.
+        # Never disconnected, because result layers can be deleted after the widget has closed.
         self.viewer.layers.events.removing.connect(make_canvas_current)
         self.listen(self.viewer.layers.events.removed, self.reset_choices)
         self.listen(self.viewer.layers.events.renamed, self.reset_choices)
@@ -67,7 +67,7 @@ class Panel(Container):
         self._cleanups.append(cleanup)
 
     def set_on_close(self, control: Any, value: Any) -> None:
-        """Give a control its idle value when the panel closes, so that its helper layers go."""
+        """Reset a control when the panel closes, so that its helper layers are removed."""
         self.on_close(lambda: setattr(control, "value", value) if self.has_widgets else None)
 
     def reset_choices(self, *_: Any) -> None:

@@ -39,7 +39,7 @@ class Runner(Column):
     """The progress bar, Cancel button and message that a panel's buttons share."""
 
     def __init__(self, panel: Panel) -> None:
-        self.bar = ProgressBar(max=_STEPS, tooltip="How far the work has come.")
+        self.bar = ProgressBar(max=_STEPS, tooltip="The progress of the run.")
         self.cancel_button = PushButton(text="Cancel", tooltip="Stop the work.")
         self.message = Advice(panel)
         self._running = Row(self.bar, self.cancel_button)

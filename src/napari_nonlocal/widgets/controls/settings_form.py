@@ -17,7 +17,7 @@ _SLIDER_END = 3.0
 
 
 class SettingsForm(Column):
-    """One control a setting. The owner places `advanced`, which holds the rarely needed ones."""
+    """One control per setting. The owner places `advanced`, which holds the rarely needed ones."""
 
     def __init__(self, owner: type, *, leave_out: tuple[str, ...] = ()) -> None:
         self.owner = owner
@@ -83,7 +83,7 @@ def control_for(name: str, default: Any, description: Setting) -> Any:
 
 
 class Choice(ComboBox):
-    """One of a setting's choices. Several, one a phase, can be typed with commas between."""
+    """One of a setting's choices. A comma-separated list gives one per phase."""
 
     def __init__(self, default: Any, description: Setting, **options: Any) -> None:
         self._labels: dict[Any, str] = {None: _AUTOMATIC.capitalize()} if default is None else {}
@@ -92,7 +92,7 @@ class Choice(ComboBox):
         self.value = default
         if description.per_phase:
             self.native.setEditable(True)
-            self.tooltip = f"{self.tooltip} Type one for each phase, with commas between."
+            self.tooltip = f"{self.tooltip} A comma-separated list gives one per phase."
 
     def reset_choices(self, *_: Any) -> None:
         """Fill the list once. It does not depend on the layers, and what was typed must stay."""
@@ -118,7 +118,7 @@ class Choice(ComboBox):
 
 
 class Numbers(ValuedContainerWidget):
-    """A number, or several with commas between. Left empty, it is chosen automatically."""
+    """A number, or a comma-separated list. Left empty, it is chosen automatically."""
 
     def __init__(self, default: Any, description: Setting, **options: Any) -> None:
         self._description, self._default, self._suggested = description, default, default
@@ -139,7 +139,7 @@ class Numbers(ValuedContainerWidget):
         self.suggest(None)
 
     def get_value(self) -> Any:
-        """What was typed. Text that is no number is passed on, for the setting's check to name."""
+        """What was typed. Invalid text is passed on, so that validation can report it."""
         if self.text.value == _as_text(self._exact) and self._exact is not None:
             return self._exact
         several = self._description.kind == "size" or self._description.per_phase

@@ -27,14 +27,12 @@ def time_switch(text: str = "Use neighbouring frames") -> CheckBox:
     )
 
 
-def joint_switch(
-    text: str = "Let the channels help each other", *, value: bool = False
-) -> CheckBox:
+def joint_switch(text: str = "Denoise channels jointly", *, value: bool = False) -> CheckBox:
     return CheckBox(
         value=value,
         text=text,
-        tooltip="Cleaner for colour and spectral images. Switch it off before you measure "
-        "colocalisation.",
+        tooltip="Use the structure that channels share, which suits RGB and spectral images. "
+        "Switch it off before you measure colocalisation.",
     )
 
 

@@ -40,8 +40,8 @@ from napari_nonlocal.widgets.layers.view import (
 )
 
 _TOO_LARGE = (
-    "The result is too large to hold, so its layer is computed slice by slice, and is hidden until "
-    "you show it. Use the preview to look, and Save… to write it to disk."
+    "The result is too large for memory, so its layer is computed slice by slice, and starts "
+    "hidden. Use Preview to look at it, and Save… to write it to disk."
 )
 
 
@@ -58,7 +58,7 @@ class DenoiseWidget(Panel):
         self.layer, self.axes, self.method = form.layer, form.axes, form.method
         self.before_after = BeforeAfter(self.viewer)
         self.flip_button = PushButton(
-            tooltip=f"Flip between before and after. Over the image, the key {KEY} does so too."
+            tooltip=f"Switch between before and after. You can also press {KEY} over the image."
         )
         self.preview = Preview(self, self.before_after, form.current)
         self.wipe = Wipe(self, self.before_after)
@@ -68,7 +68,7 @@ class DenoiseWidget(Panel):
         )
         self.gallery_button = self.runner.button(
             "Compare methods",
-            "Show the current view under Auto, NLM, SNL and TNL, and choose one.",
+            "Denoise the current view with Auto, NLM, SNL and TNL, and choose one.",
             lambda: compare_methods(self.viewer, self.native, *form.current(), self._adopt),
         )
         self.saving = Saving(self.runner, self.pairs)
@@ -76,7 +76,7 @@ class DenoiseWidget(Panel):
         self.recipes = Recipes(self, form, self.saving.report_button)
         self.more = Fold(
             "Options",
-            "The noise model, a mask, the result's type and rarely needed settings.",
+            "The noise model, a mask, the data type and rarely needed settings.",
             *(form.run_options, self.method.advanced, Form(self.axes.letters)),
         )
         self.extend([form, self.more, self.compare, self.recipes])
@@ -103,7 +103,7 @@ class DenoiseWidget(Panel):
         return self._pairs
 
     def load_recipe(self, recipe: Recipe) -> str:
-        """Fill the form from a recipe, and say what of it does not fit the chosen layer."""
+        """Fill the form from a recipe, and return a note if it does not fit the layer."""
         return self.form.load(recipe)
 
     def _look_at_layer(self) -> None:

@@ -1,4 +1,4 @@
-"""Which layers are denoised together, and whether they help each other."""
+"""Chooses the other channel layers that are denoised in the same run."""
 
 from typing import Any
 from weakref import WeakSet
@@ -30,7 +30,7 @@ class ChannelLayers(Column):
         self._offered: list[Image] = []
         self._selected: WeakSet[Image] = WeakSet(panel.viewer.layers.selection)
         self._unticked: WeakSet[Image] = WeakSet()
-        super().__init__(label="Together with")
+        super().__init__(label="Other channels")
         layer_choice.changed.connect(self.reset_choices)
         panel.listen(panel.viewer.layers.selection.events.changed, self._on_selected)
 

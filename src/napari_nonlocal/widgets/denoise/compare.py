@@ -51,7 +51,7 @@ class Compare(Fold):
         self._viewer, self._pairs = panel.viewer, pairs
         self.residual_button = runner.button(
             "What was removed",
-            "Add the original minus the result, in units of the noise. It should look like static.",
+            "Show the original minus the result (the residual). It should look like noise.",
             self._prepare_residual,
         )
         self.plots = Plots(panel, pairs)
@@ -60,7 +60,7 @@ class Compare(Fold):
             accept=lambda layer: layer not in origins,
             nothing="None",
             label="Clean image",
-            tooltip="The same field without noise, such as a mean of many frames, in equal units.",
+            tooltip="The same field without noise, such as a mean of frames, in the same units.",
         )
         self.score_button = runner.button(
             "Score",
@@ -85,7 +85,7 @@ class Compare(Fold):
         self.reference.changed.connect(self.refresh)
 
     def refresh(self) -> None:
-        """There are other results, or another reference."""
+        """Update the controls after the results or the reference have changed."""
         self.scores.say("")
         self.plot.draw(None)
         self._scoring.visible = self.reference.value is not None

@@ -1,4 +1,4 @@
-"""All that the user sets for a run, and the request that this comes to."""
+"""The form with all settings of a run, which builds the request."""
 
 from collections.abc import Callable
 from functools import partial
@@ -52,7 +52,7 @@ class DenoiseForm(Column):
             panel,
             follows=True,
             label="Image",
-            tooltip="The layer to denoise. Select several layers to take them as channels.",
+            tooltip="The layer to denoise. Select several layers to treat them as channels.",
         )
         self.is_result = Advice(panel)
         self.others = ChannelLayers(panel, self.layer)
@@ -96,12 +96,12 @@ class DenoiseForm(Column):
         return {role: layer for role, layer in used.items() if layer is not None}
 
     def context(self) -> dict[str, str]:
-        """What it takes to repeat the run, besides its recipe."""
+        """The information besides the recipe that is needed to repeat the run."""
         names = {role: layer.name for role, layer in self.used_layers().items()}
         return names | ({} if self.run_options.given else {"estimated": self.run_options.estimate})
 
     def run_name(self, request: DenoiseRequest, box: Box) -> str:
-        """A few words that tell a run from others on the same layer."""
+        """A short label that distinguishes a run from others on the same layer."""
         options, noise = request.options, self.run_options.noise
         words = self.method.summary()
         if len(self._stack_layout().filtered) == 3:
@@ -123,7 +123,7 @@ class DenoiseForm(Column):
         return ", ".join(words)
 
     def load(self, recipe: Recipe) -> str:
-        """Fill the form from a recipe, and say what of it does not fit the chosen layer."""
+        """Fill the form from a recipe, and return a note if it does not fit the layer."""
         layer, layers, remark = self.layer.value, self.others.layers, ""
         letters = recipe.axes.replace("C", "") if len(layers) > 1 else recipe.axes
         if layer is not None and len(letters) == len(finest(layer).shape):
@@ -187,7 +187,7 @@ class DenoiseForm(Column):
         self._image = self._request = None
 
     def _stack_layout(self) -> Layout:
-        """That of the chosen layers together."""
+        """The layout of the chosen layers, stacked as channels."""
         if not (layers := self.others.layers):
             return Layout((), "")
         shape, letters = finest(self.layer.value).shape, self.axes.current().letters
@@ -251,12 +251,12 @@ class DenoiseForm(Column):
             fixes = [
                 Fix("Use the original", lambda: setattr(self.layer, "value", source_of(layer)))
             ]
-        text = "This layer is already denoised. Doing that again loses detail."
+        text = "This layer is already denoised. Denoising it again loses detail."
         self.is_result.say(text, "warning", fixes if source else [])
 
 
 def _for_all(layers: list[Image], read: Deferred) -> Deferred:
-    """An array on the grid of one layer, made to hold for all that are stacked."""
+    """Broadcast an array on the grid of one layer to all the stacked layers."""
 
     def with_channel_axis() -> Any:
         return None if (values := read()) is None else values[None]

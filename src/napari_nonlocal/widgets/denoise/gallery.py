@@ -1,4 +1,4 @@
-"""The current view under each main method, side by side."""
+"""Shows the current view denoised with each main method, side by side."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace

@@ -39,7 +39,7 @@ class MethodForm(Column):
         )
         self.shows_guide = CheckBox(
             text="Add the guide as a layer",
-            tooltip="The guide is the transform's own estimate, on which patches are compared.",
+            tooltip="The guide is the pre-filtered image on which patches are compared.",
         )
         self._settings, self.advanced = Column(), Column()
         super().__init__(Form(self.kind), Form(self.phases), self._settings, Form(self.shows_guide))
@@ -73,7 +73,7 @@ class MethodForm(Column):
         return issubclass(self.chosen, TNL) and self.shows_guide.value
 
     def build(self, *, as_loaded: bool) -> Method | tuple[Method, ...]:
-        """The method. `as_loaded` keeps what a recipe had measured, while its settings stand."""
+        """The method. `as_loaded` keeps what a recipe had measured, if no setting changed."""
         method = self.form.build()
         if not (as_loaded and self._loaded and type(self._loaded[0]) is type(method)):
             return method

@@ -32,9 +32,9 @@ class _NoiseSummary:
 
 
 class NoiseLine(Column):
-    """The noise of each channel, and the gravest warnings with a button for each remedy.
+    """The noise of each channel, and the most serious warnings with buttons that fix them.
 
-    `applied()` gives the kinds of warning whose remedy is in force.
+    `applied()` gives the kinds of warning that are already dealt with.
     """
 
     def __init__(self, panel: Panel, fixes: Fixes, applied: Callable[[], Collection[str]]) -> None:

@@ -22,7 +22,7 @@ from napari_nonlocal.widgets.controls.switches import (
 )
 from napari_nonlocal.widgets.layers.metadata import given_noise
 
-#: Where else than from a measurement the noise model may come, as the noise line says it.
+#: The sources of a noise model that is not estimated, as the noise line shows them.
 GIVEN, LOADED = "from the Noise model widget", "from the recipe"
 
 
@@ -40,7 +40,7 @@ class RunOptions(Form):
         self._loaded: tuple[NoiseModel, ...] = ()
         self._loaded_mixing: Any = None
         self._is_rgb = False
-        self._dtypes = {"float32": "32-bit float", "input": "As the source"}
+        self._dtypes = {"float32": "32-bit float", "input": "Same as input"}
         self.noise = ComboBox(
             choices=self._noise_choices,
             label="Noise model",
@@ -56,7 +56,7 @@ class RunOptions(Form):
         self.extent = ComboBox(
             choices=[("Whole stack", "stack"), ("Current slice", "slice")],
             label="Apply to",
-            tooltip="The current slice alone comes out as it would in a run on the whole stack.",
+            tooltip="The current slice gets the same result as in a run on the whole stack.",
         )
         self.dtype = ComboBox(
             choices=lambda _: [(title, name) for name, title in self._dtypes.items()],

@@ -150,7 +150,7 @@ class Plots(Column):
         if target is None:
             return
         try:
-            # The mark of UTF-8 lets Excel read "µm".
+            # The byte-order mark lets Excel read "µm".
             with target.path.open(
                 "w" if target.overwrite else "x", encoding="utf-8-sig", newline=""
             ) as file:

@@ -38,7 +38,7 @@ from napari_nonlocal.widgets.layers.view import (
 
 _FIRST_WIDTH = 640
 _GREATEST_WIDTH = 2560
-#: A frame of a movie takes the work of many, but those around it then come almost free.
+#: One frame of a movie needs many to be filtered, so its neighbours cost little more.
 _GREATEST_MOVIE_WIDTH, _FRAMES_AROUND = 384, 12
 _FOLLOWED = ("opacity", "blending", "interpolation2d")
 
@@ -82,7 +82,7 @@ class Preview:
 
     @property
     def is_settled(self) -> bool:
-        """Whether nothing more is to come until something changes."""
+        """Whether the preview is up to date."""
         return not (self._is_due or self._background.busy)
 
     def schedule(self, *_: Any) -> None:
@@ -147,14 +147,14 @@ class Preview:
                 layer.data, layer.translate = parts[source], translation(source, region)
             self._before_after.show(before=self._before_after.shows_before)
         if recipe is None:
-            self.status.say("Preview: a first draft, being refined…")
+            self.status.say("Preview: a quick draft, being refined…")
             return
         assert self._wanted is not None
         self._wanted, width = (self._wanted[0], box), _greatest_width(self._wanted[0])
         self.status.say(
             f"Preview: the middle {width} pixels only. Zoom in or pan to see others."
             if width in shape_of(region)
-            else "Preview: as the full run will be."
+            else "Preview: the same as the full run."
         )
         self.planned.emit(recipe)
 

@@ -23,7 +23,7 @@ from napari_nonlocal.widgets.layers.metadata import record
 _COPIES = {
     "Python": (as_python, "Copy code that gives the same result."),
     "Command": (as_command, "Copy a command line that does the same to a file."),
-    "Methods text": (as_prose, "Copy a sentence for a paper, with the works to cite."),
+    "Methods text": (as_prose, "Copy a methods paragraph for a paper, with references."),
 }
 
 

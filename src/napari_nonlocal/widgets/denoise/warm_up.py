@@ -15,7 +15,7 @@ from napari_nonlocal.widgets.layers.request import DenoiseRequest, NoisyImage
 
 #: The length of each axis of an image that is just large enough to reach every kernel.
 _LENGTHS = {"T": 8, "Z": 6, "C": 2, "S": 3, "Y": 32, "X": 32}
-#: Loading kernels that are compiled already takes less than this, and is not worth a word.
+#: Loading kernels that are compiled already takes less than this, and needs no message.
 _QUIET_SECONDS = 1.5
 
 _ready: set[tuple[Any, ...]] = set()
@@ -58,4 +58,4 @@ class WarmUp(Note):
 
     def _show_wait(self, _: Task) -> None:
         if not self.value and monotonic() - self._started > _QUIET_SECONDS:
-            self.say("Compiling the filter, which is needed only once. You can go on meanwhile.")
+            self.say("Compiling the filter, which is needed only once. You can keep working.")

@@ -1,4 +1,4 @@
-"""What a layer's axes mean, from all that is known about it."""
+"""Infers the meaning of a layer's axes from its labels, metadata, file and scale."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -71,7 +71,7 @@ def axes_of(layer: Image) -> LayerAxes:
 
 
 def description(layer: Image) -> dict[str, Any]:
-    """What is known of a layer and may not be in it, as entries for a derived layer's record."""
+    """A layer's axes, calibration and source file, as entries for a derived layer's record."""
     axes, noted = axes_of(layer), header(layer) | record(layer)
     entries = {
         "axes": axes.letters,
@@ -136,7 +136,10 @@ def _guessed(layer: Image, shape: tuple[int, ...]) -> LayerAxes:
     letters = _completed(roles)
     steps = steps_of(layer, letters)
     if _has_depth_by_default(layer, letters, steps):
-        asked, question = letters.index("Z"), "Depth or time? The file says depth, with no step."
+        asked, question = (
+            letters.index("Z"),
+            "Depth or time? The file says depth, but has no Z step.",
+        )
     if asked is None:
         return LayerAxes(letters, steps)
     possible = "ZTC" if shape[asked] <= _MOST_CHANNELS else "ZT"

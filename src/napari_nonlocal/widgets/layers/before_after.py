@@ -52,7 +52,7 @@ class BeforeAfter:
             set_visible(source, before or _is_opaque(after))
 
     def forget(self, layer: Image) -> None:
-        """Let go of a deleted layer. If it was a result, its source is shown again."""
+        """Forget a deleted layer. If it was a result, its source is shown again."""
         for source, after in self.pairs:
             if after is layer:
                 set_visible(source, True)

@@ -47,7 +47,7 @@ def unstacked(array: Any, count: int) -> list[Any]:
 
 
 def recipe_of_channel(recipe: Recipe, channel: int) -> Recipe:
-    """What repeats the result for one of several stacked layers; all of it if they were joined."""
+    """The recipe for one of several stacked layers. Joint channels keep the whole recipe."""
     if recipe.joint_channels:
         return recipe
     one = slice(channel, channel + 1)
@@ -57,7 +57,7 @@ def recipe_of_channel(recipe: Recipe, channel: int) -> Recipe:
 
 
 def is_in_memory(array: Any) -> bool:
-    """Whether all of an array, stacked or not, is held already."""
+    """Whether all of an array, stacked or not, is in memory."""
     return not any(map(is_lazy, array.arrays if isinstance(array, ChannelStack) else [array]))
 
 

@@ -26,7 +26,7 @@ def finest(layer: Layer) -> Any:
 
 
 def record(layer: Layer) -> dict[str, Any]:
-    """What this plugin noted about a layer."""
+    """This plugin's metadata for a layer."""
     return layer.metadata.get(KEY, {})
 
 
@@ -37,7 +37,7 @@ def note(layer: Layer, **entries: Any) -> None:
 
 
 def give_noise(layer: Layer, models: Sequence[Any] | None) -> None:
-    """Hand noise models, one a channel, to the denoising widgets; None takes them back."""
+    """Set a layer's noise models, one per channel, for the denoising widgets; None clears them."""
     note(layer, given_noise=None if models is None else tuple(models))
 
 

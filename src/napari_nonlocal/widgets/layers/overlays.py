@@ -25,7 +25,7 @@ def on_grid(layer: Layer | None, image: Image) -> Deferred:
     if layer.ndim > image.ndim:
         raise InputError(
             f"“{layer.name}” has {layer.ndim} axes but “{image.name}” only {image.ndim}; "
-            "choose a layer that lies on the image."
+            "choose a layer that matches the image."
         )
     to_layer = np.linalg.inv(_between(layer, image, layer.ndim))
     shape = target[-layer.ndim :]
@@ -84,7 +84,7 @@ def _resampled(data: np.ndarray, matrix: np.ndarray, shape: Any, names: Any) -> 
     from scipy.ndimage import affine_transform
 
     if data.ndim > len(shape):
-        raise InputError("“{}” does not lie on the pixels of “{}”; align them.".format(*names))
+        raise InputError("“{}” is not on the pixel grid of “{}”; align them.".format(*names))
     return affine_transform(data, matrix, output_shape=shape, order=0, mode="grid-constant")
 
 

@@ -42,7 +42,7 @@ class _Cached:
 
 @dataclass(frozen=True, eq=False)
 class NoisyImage:
-    """An image, and what its noise depends on. It outlasts changes of the method.
+    """An image, and what its noise depends on. It is kept when the method changes.
 
     `estimate` names the kind of noise to measure. Where `given` holds a model for a channel, that
     is used instead. `names` are those of the channels.
@@ -106,7 +106,7 @@ class DenoiseRequest:
         return Denoised(plan, box, data, names, check, guide)
 
     def draft(self) -> "DenoiseRequest | None":
-        """A request that looks much the same for less work, where there is one."""
+        """A faster request with a similar result, or None if there is none."""
         image, method, axes = self.image, self.method, self.image.axes
         if isinstance(method, tuple) or _has_sizes_by_axis(method):
             return None
@@ -130,7 +130,7 @@ class DenoiseRequest:
 
 
 def result_in(tile_map: TileMap, box: Box, progress: Progress) -> Any:
-    """The result in a box; lazy if it is too large to hold."""
+    """The result in a box; lazy if it is too large for memory."""
     room = psutil.virtual_memory().available / 2
     if not is_in_memory(tile_map.source.image):
         room = min(room, LAZY_ABOVE_BYTES)

@@ -14,7 +14,7 @@ from napari_nonlocal.methods.base import grow
 from napari_nonlocal.pipeline.image.axes import Box, Layout
 from napari_nonlocal.widgets.layers.metadata import data_to_world, finest
 
-#: How long the view must rest before what follows it is brought up to date.
+#: How long the view must be still before the preview and the wipe are updated.
 SETTLE_MILLISECONDS = 30
 
 
@@ -82,7 +82,7 @@ def visible_region(viewer: ViewerModel, layer: Layer) -> Box | None:
 def required_view(viewer: ViewerModel, layer: Layer) -> Box:
     """`visible_region`, or an error that says how to get one."""
     if viewer.dims.ndisplay == 3:
-        raise InputError("This shows a slice: switch the viewer to 2D.")
+        raise InputError("This works only on a slice: switch the viewer to 2D.")
     if (region := visible_region(viewer, layer)) is None:
         raise InputError(f"“{layer.name}” is out of view; bring it back.")
     return region

@@ -80,7 +80,7 @@ class NoiseConversions(Column):
         self.repair_button = runner.button(
             "Repair hot pixels", "Replace lone pixels that are far too bright.", self._repair
         )
-        self.seed = SpinBox(max=10**6, label="Noise seed", tooltip="Each seed gives other noise.")
+        self.seed = SpinBox(max=10**6, label="Noise seed", tooltip="The seed for Add noise.")
         super().__init__(
             Row(self.stabilise_button, self.restore_button),
             Row(self.photons_button, self.rician_button),
@@ -96,7 +96,7 @@ class NoiseConversions(Column):
             unsure = any(
                 isinstance(m, PoissonGaussian) and not np.any(m.read_noise) for m in models
             )
-            return " Any read noise counts as light until you type the offset." * unsure
+            return " Type the offset; until then, read noise is counted as photons." * unsure
 
         return self._run(conversions.to_photons, "photons", same_units=False, remark=remark)
 

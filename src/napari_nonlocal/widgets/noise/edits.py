@@ -1,4 +1,4 @@
-"""What the user changed of an estimated noise model. Nothing here needs Qt."""
+"""The user's changes to an estimated noise model. Nothing here needs Qt."""
 
 import math
 from collections.abc import Mapping

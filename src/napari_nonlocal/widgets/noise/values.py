@@ -22,7 +22,9 @@ _MAPS = {
     "offset": ("Offset map", "Each pixel's mean in dark frames."),
     "read_noise": ("Variance map", "Each pixel's variance in dark frames, in counts squared."),
 }
-_UNKNOWN = "One image cannot tell offset from read noise. Type either, and the other follows."
+_UNKNOWN = (
+    "Offset and read noise cannot both be measured from one image. Type one to get the other."
+)
 
 
 class NoiseValues(Column):
@@ -71,7 +73,7 @@ class NoiseValues(Column):
         return Edits(dict(self._typed), layers)
 
     def set_typed(self, values: Any) -> None:
-        """Take up what `edits().values` gave earlier."""
+        """Restore the values that `edits().values` gave earlier."""
         self._typed = dict(values)
 
     def show_model(self, model: NoiseModel | None) -> None:
@@ -118,7 +120,7 @@ class NoiseValues(Column):
             numbers = tuple(map(float, words))
             self._typed[name] = numbers[0] if len(numbers) == 1 else numbers
         except ValueError:
-            self._typed[name] = text  # The model's own check then names it.
+            self._typed[name] = text  # The model's validation then reports it.
         if not words:
             del self._typed[name]
         self.edited.emit()

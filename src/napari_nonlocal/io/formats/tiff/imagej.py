@@ -1,4 +1,4 @@
-"""What ImageJ notes in a TIFF: voxel size, origin, channels and the calibration of intensities."""
+"""Reads ImageJ's TIFF metadata: voxel size, origin, channels and intensity calibration."""
 
 import functools
 import json
@@ -15,7 +15,7 @@ from napari_nonlocal.io.series import Series
 from napari_nonlocal.io.units import as_number
 from napari_nonlocal.pipeline.image.axes import Box
 
-#: Our record is a line of the image's Info that starts so.
+#: Our record is a line of the image's Info with this prefix.
 RECORD_PREFIX = f"{RECORD_KEY} = "
 
 _NO_FUNCTION, _DENSITY = 20, 21
@@ -37,7 +37,7 @@ _COEFFICIENT_COUNTS = {4: 2, 5: 2, 6: 2, 7: 4, 9: 3, 11: 3, 12: 4, 13: 3, _DENSI
 
 
 def described(series: Series, imagej: Mapping[str, Any], pixel_size: Mapping[str, float]) -> Series:
-    """The series with what ImageJ's description says of its geometry and channels."""
+    """The series with the geometry and channels from ImageJ's description."""
     lines = str(imagej.get("Info", "")).splitlines()
     text = next((line for line in lines if line.startswith(RECORD_PREFIX)), "null")
     record = json.loads(text.removeprefix(RECORD_PREFIX))

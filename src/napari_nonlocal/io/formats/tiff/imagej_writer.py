@@ -1,4 +1,4 @@
-"""Writes the TIFF hyperstacks that ImageJ and Fiji open by themselves."""
+"""Writes the TIFF hyperstacks that ImageJ and Fiji open without Bio-Formats."""
 
 import json
 from collections.abc import Iterator, Sequence

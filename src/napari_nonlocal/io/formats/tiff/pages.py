@@ -99,10 +99,10 @@ def _check_complete(series: Any, pages: list[_Page | None], segment: tuple[int, 
     lacks_segments = any(len(page.offsets) < count or not page.lengths for page in present)
     if len(pages) * key.size != series.size or lacks_segments:
         raise InputError(
-            f"The file is cut short or damaged: it lacks the data for its shape {series.shape}."
+            f"The file is truncated or damaged: it lacks the data for its shape {series.shape}."
         )
     if key.is_final and any(sum(page.lengths) >= 2 * sum(key.databytecounts) for page in present):
-        raise InputError("The pages of one series differ in size or bit depth; save them apart.")
+        raise InputError("The pages of one series differ in size or bit depth; split the file.")
     ends: dict[Path, int] = {}
     for page in present:
         end = max(map(sum, zip(page.offsets, page.lengths, strict=False)))

@@ -45,7 +45,7 @@ def open_tiff(path: Path, indices: bool = False, companion: Path | None = None) 
         tifffile.TiffFile(path, omexml=xml, is_scanimage=False, **flags) as tiff,
     ):
         if not tiff.pages:
-            raise InputError("The file is cut short or damaged: it holds no image.")
+            raise InputError("The file is truncated or damaged: it holds no image.")
         is_scanimage = tiff.pages.first.is_scanimage and not (tiff.is_imagej or tiff.is_ome)
         ome = OmeXml(tiff.ome_metadata) if tiff.ome_metadata else None
         link = None if ome is None else ome.root.find("{*}BinaryOnly")
@@ -53,12 +53,12 @@ def open_tiff(path: Path, indices: bool = False, companion: Path | None = None) 
         if master and master.is_file() and not companion:
             return _open_master(master, path, indices)
         found = [open_scanimage(tiff)] if is_scanimage else _every_series(tiff, ome, indices)
-        # These programs write as they acquire, so a file that breaks off is their ordinary work.
+        # These programs write as they acquire, so a truncated file is normal for them.
         if lost and not (is_scanimage or tiff.is_mmstack):
             raise InputError(
-                f"The file is cut short or damaged ({lost[0]}). Copy it again from the original."
+                f"The file is truncated or damaged ({lost[0]}). Copy it again from the original."
             )
-    notes = ["The file breaks off, as when an acquisition is stopped."] * bool(lost)
+    notes = ["The file ends early, as when an acquisition is stopped."] * bool(lost)
     if master:
         notes.append(f"Its metadata file, {master.name}, is missing; only its own planes are read.")
     more = (companion,) if companion else ()
@@ -190,7 +190,7 @@ def _is_overview(level: Any, series: Any) -> bool:
 
 def _remarks(series: Any) -> Iterator[str]:
     if any(_is_overview(level, series) for level in series.levels[1:]):
-        yield "The file holds a pyramid; its finest level is used."
+        yield "The file holds a pyramid; its full resolution is used."
     photometric = series.keyframe.photometric
     is_ycbcr = photometric == tifffile.PHOTOMETRIC.YCBCR and series.keyframe.compression == 1
     if is_ycbcr or photometric not in _ORDINARY:
@@ -246,7 +246,7 @@ def _read_colors(indices: FileArray, table: np.ndarray, box: Box) -> np.ndarray:
 
 @contextmanager
 def _losses() -> Iterator[list[str]]:
-    """Keep tifffile's log off the terminal, and collect what it says of data that is gone."""
+    """Silence tifffile's log, and collect its messages about missing data."""
     thread = threading.get_ident()
     lost: list[str] = []
 

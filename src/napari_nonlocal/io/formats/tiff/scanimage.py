@@ -45,7 +45,7 @@ def open_scanimage(tiff: tifffile.TiffFile) -> Series:
     saved = settings.numbers("hChannels.channelSave", "channelsSave")
     channels = len(saved) or max(settings.count("state.acq.numberOfChannelsSave"), 1)
     if len(pages) < channels:
-        raise InputError("The file is cut short or damaged: it holds no whole frame.")
+        raise InputError("The file is truncated or damaged: it holds no complete frame.")
     averaged = max(settings.count("hScan2D.logAverageFactor", "loggingFramesAveraged"), 1)
     frames, axes, notes = _frame_order(settings, len(pages) // channels, averaged)
     numbers = frames[..., None] * channels + np.arange(channels)
@@ -93,7 +93,7 @@ def _frame_order(
     if is_stack == 0 or (slices == 1 and not flyback) or (slices == 0 and count <= repeats):
         return in_order, "TZ", ()
     if slices < 1 or repeats < 1 or flyback < 0 or repeats % averaged or flyback % averaged:
-        return in_order, "?Z", ("ScanImage's settings do not tell which frames form a volume.",)
+        return in_order, "?Z", ("ScanImage's settings do not say which frames form a volume.",)
 
     repeats, flyback = repeats // averaged, flyback // averaged
     period = slices * repeats + flyback

@@ -1,4 +1,4 @@
-"""What Zeiss LSM, MetaMorph, Micro-Manager, FEI and plain TIFF tags say of an image."""
+"""Reads the metadata of Zeiss LSM, MetaMorph, Micro-Manager, FEI and plain TIFF files."""
 
 import math
 from collections.abc import Mapping
@@ -17,7 +17,7 @@ _SMALLEST_PRINT_DOT = 80.0
 
 
 def described(series: Series, tiff: tifffile.TiffFile, page: Any, at: Mapping[str, int]) -> Series:
-    """The series with what the file says of it. `at` is its stage position or tile."""
+    """The series with the file's metadata. `at` is its stage position or tile."""
     if tiff.is_lsm:
         return _from_lsm(series, tiff.lsm_metadata or {}, at)
     if tiff.is_mmstack:

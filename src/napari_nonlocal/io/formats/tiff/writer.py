@@ -68,7 +68,7 @@ class TiffWriter(RawWriter):
 class OmeTiffWriter(TiffWriter):
     """Keeps the order of the axes wherever OME allows it.
 
-    Compressed strips have no known place, so the pixels are gathered raw and compressed at the end.
+    The offsets of compressed strips are not known in advance, so compression is a second pass.
     """
 
     def _arrange(self) -> None:

@@ -37,7 +37,7 @@ def multiscale_image(group: Any, multiscale: Mapping[str, Any], omero: Mapping[s
         raise damaged("an image lists no datasets")
     finest, *coarser = multiscale["datasets"]
     if (array := group.get(finest["path"])) is None:
-        raise InputError(f"The OME-Zarr lacks its finest level, {finest['path']!r}.")
+        raise InputError(f"The OME-Zarr lacks its full-resolution level, {finest['path']!r}.")
     data, levels = _array(array), (group.get(dataset["path"]) for dataset in coarser)
     axes = _axes(multiscale, data.ndim)
     letters, channels = _letters(axes), omero.get("channels", ())
@@ -96,7 +96,7 @@ def _axes(multiscale: Mapping[str, Any], ndim: int) -> list[Mapping[str, Any]]:
 
 
 def _letters(axes: Sequence[Mapping[str, Any]]) -> str:
-    """An axis goes by its type, then its name. Our own unnamed axes go by name alone."""
+    """Identify each axis by its type, then its name. Our own unnamed axes have only a name."""
     named = [_LETTER_OF_NAME.get(str(axis.get("name")).lower(), "?") for axis in axes]
     letters = [
         name if name in UNNAMED + "RM" else _LETTER_OF_TYPE.get(axis.get("type", ""), name)

@@ -1,6 +1,6 @@
 """Opens OME-Zarr images, plates and collections, and plain Zarr arrays.
 
-Metadata is read leniently, as much of it bends the rules.
+Metadata is read leniently, because many stores do not follow the specification exactly.
 """
 
 import itertools
@@ -80,7 +80,7 @@ def _ome(node: Any) -> Mapping[str, Any]:
 
 @dataclass
 class _Search:
-    """Goes by a store's own lists of wells and images, as a web server lists no folders."""
+    """Finds images from the store's metadata, because a web server cannot list folders."""
 
     folder: Path | None
     others: list[str] = field(default_factory=list)

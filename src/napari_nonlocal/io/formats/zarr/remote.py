@@ -20,7 +20,7 @@ from napari_nonlocal.io.names import Url
 #: How long to wait before each further try. Together they outlast a server's restart.
 _RETRY_SECONDS = (0.2, 1.0, 3.0, 6.0)
 _CONNECT_SECONDS, _READ_SECONDS = 10, 30
-#: The client's errors that may pass: a timeout, and too many requests.
+#: The HTTP client errors that are worth a retry: a timeout, and too many requests.
 _PASSING = (408, 429)
 _METADATA = ("zarr.json", ".zgroup", ".zarray", ".zattrs", ".zmetadata", "METADATA.ome.xml")
 _AWS_VARIABLES = ("ACCESS_KEY_ID", "PROFILE", "WEB_IDENTITY_TOKEN_FILE", "SHARED_CREDENTIALS_FILE")

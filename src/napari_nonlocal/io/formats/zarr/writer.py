@@ -57,7 +57,7 @@ class ZarrWriter(Writer):
     def losses(self) -> Iterator[str]:
         yield from super().losses()
         if (letter := self._slots.get("T", "T")) != "T" and self.series.layout.length(letter) > 1:
-            yield f"OME-Zarr has only time left for axis {letter}, so it is stored as time."
+            yield f"OME-Zarr has no other free axis for {letter}, so it is stored as time."
 
     @property
     def disk_bytes(self) -> int:
