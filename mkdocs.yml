@@ -23,18 +23,20 @@ nav:
       - Check a result: check.md
       - Effects on measurements: measurements.md
   - Reference:
-      - tutorial.md
-      - methods.md
-      - movies.md
-      - noise.md
-      - command-line.md
-      - large-data.md
-      - api.md
-      - reference/python.md
-      - reference/commands.md
+      - The widgets: tutorial.md
+      - Using the command line: command-line.md
+      - Using Python: api.md
+      - File formats: formats.md
+      - Large data: large-data.md
+      - Methods: methods.md
+      - Movies and joint channels: movies.md
+      - Noise models: noise.md
+      - Command reference: reference/commands.md
+      - Python reference: reference/python.md
   - Validation:
-      - benchmarks.md
-      - papers.md
+      - Benchmarks: benchmarks.md
+      - Movie and channel benchmarks: benchmarks-movies.md
+      - Reproducing the papers: papers.md
   - Development:
       - architecture.md
 
@@ -56,7 +58,6 @@ theme:
 markdown_extensions:
   - admonition
   - attr_list
-  - mkdocs-click
   - pymdownx.highlight
   - pymdownx.magiclink
   - pymdownx.superfences
@@ -65,6 +66,7 @@ markdown_extensions:
 
 plugins:
   - search
+  - markdown-exec
   - mkdocstrings:
       handlers:
         python:
@@ -73,15 +75,13 @@ plugins:
             docstring_style: numpy
             docstring_section_style: list
             extensions: [docs/signatures.py]
-            filters:
-              - "!^_"
-              # What the pipeline and napari call, and users do not.
-              - "!^(comparison|fill_depth|filter|guide|kept_share|radii|reach|resolve|sums|tile)$"
-              - "!^(check_image|domain|map_arrays|stabilized_dark|threads_per_tile|.*_layers)$"
+            heading_level: 3
             line_length: 72
+            members: false # The page lists those that users call.
             merge_init_into_class: true
             separate_signature: true
-            show_root_toc_entry: false
+            show_root_full_path: false
+            show_root_heading: true
             show_source: false
             show_symbol_type_heading: true
             show_symbol_type_toc: true

@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib import rcParams
 from matplotlib.figure import Figure
 from PIL import Image
+from scipy.ndimage import gaussian_filter
 
 import napari_nonlocal as nl
 from napari_nonlocal import samples
@@ -101,7 +102,20 @@ def colour():
     save(figure, "colour.png")
 
 
+def residuals():
+    raw, clean = (samples.cells(clean=clean)[190:350, 130:290] for clean in (False, True))
+    results = nl.denoise(raw), gaussian_filter(raw, 3, output=float)
+    titles = "Denoised", "Its residual: only noise", "Blurred too much", "Its residual: lost detail"
+    figure, (row,) = panels(titles, 3.0)
+    show(row[::2], results, clean)
+    sigma = np.sqrt(samples.GAIN * (clean - samples.OFFSET) + samples.READ_NOISE**2)
+    for axes, result in zip(row[1::2], results, strict=True):
+        axes.imshow((raw - result) / sigma, "gray", vmin=-4, vmax=4, interpolation="nearest")
+        axes.set(xticks=[], yticks=[], frame_on=False)
+    save(figure, "residuals.png")
+
+
 if __name__ == "__main__":
     rcParams.update(dict.fromkeys(("text.color", "axes.labelcolor", "ytick.color"), "white"))
-    for draw in (z_stack, spots, colour, movie):
+    for draw in (z_stack, spots, colour, movie, residuals):
         draw()

@@ -3,18 +3,21 @@
 import doctest
 import inspect
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
 
 import click
 import pytest
+from files import run
 
 import napari_nonlocal as nl
 from napari_nonlocal.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES_THAT_WRITE_THEIR_INPUT = ("README.md", "first-result.md", "movie.md")
 IDENTIFIER = r"https://doi\.org/10\.\S+|arXiv:\d{4}\.\d+\."
 PUBLIC = {name: getattr(nl, name) for name in nl.__all__ if callable(getattr(nl, name))} | {
     f"samples.{name}": function
@@ -24,8 +27,26 @@ PUBLIC = {name: getattr(nl, name) for name in nl.__all__ if callable(getattr(nl,
 }
 
 
+def blocks(page, language):
+    pattern = rf"^ *```{language}\n(.*?)^ *```"
+    return re.findall(pattern, page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+
+
 def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+    return blocks(page, "python")
+
+
+def commands_in(page):
+    """The arguments of each `napari-nonlocal` command in a page's code blocks."""
+    lines = re.findall(r"^ *napari-nonlocal ([a-z]+ .*)", "".join(blocks(page, "sh")), re.MULTILINE)
+    return [shlex.split(line, comments=True) for line in lines]
+
+
+@pytest.mark.parametrize("page", list(filter(commands_in, PAGES)), ids=lambda page: page.name)
+def test_commands_have_valid_options(page):
+    for name, *arguments in commands_in(page):
+        context = main.get_command(click.Context(main), name).make_context(name, arguments)
+        assert context.args == []
 
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
@@ -35,11 +56,15 @@ def test_examples_run(page, tmp_path, monkeypatch):
     namespace = {"__name__": __name__}
     for example in examples(page):
         exec(compile(example, page.name, "exec"), namespace)
+    if page.name in PAGES_THAT_WRITE_THEIR_INPUT:
+        assert commands_in(page)
+        for arguments in commands_in(page):
+            run(*arguments)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_to_files(page):
-    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8"))
+    targets = re.findall(r'(?:\]\(|src=")(?!https?:|#)([^)#"]+)', page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
@@ -77,12 +102,14 @@ def test_the_site_builds_and_lists_every_public_name_and_command():
     said = built.stdout + built.stderr
     assert built.returncode == 0, said
     # Zensical prints what is wrong with a docstring, but does not fail on it.
-    assert not re.search(r"griffe|mkdocstrings", said), said
+    assert not re.search(r"griffe|mkdocstrings|markdown.exec", said), said
     python, commands = (
         (ROOT / f"build/site/reference/{page}.html").read_text("utf-8")
         for page in ("python", "commands")
     )
     assert [name for name in PUBLIC if f'id="napari_nonlocal.{name}"' not in python] == []
     assert "maximum=10" not in re.sub("<[^>]*>", "", python)  # Defaults, not `setting(...)`.
-    names = main.list_commands(click.Context(main))
-    assert [name for name in names if f'id="napari-nonlocal-{name}"' not in commands] == []
+    for name in main.list_commands(click.Context(main)):
+        assert f'id="napari-nonlocal-{name}"' in commands
+        options = re.findall(r"^  (?:-\w, )?(--[a-z-]+)", run(name, "--help"), re.MULTILINE)
+        assert [option for option in options if option not in commands] == []

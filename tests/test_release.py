@@ -43,8 +43,8 @@ def test_the_project_gets_its_address():
     assert after == before
     assert urls["Source Code"] == REPOSITORY
     assert (ROOT / urls["Documentation"].removeprefix(f"{BLOB}/")).is_file()
-    assert f"]({RAW}/docs/images/" in prepared["README.md"]
-    assert re.findall(r"\]\((?!https://).*", prepared["README.md"]) == []
+    assert f'src="{RAW}/docs/images/' in prepared["README.md"]
+    assert re.findall(r'(?:\]\(|src=")(?!https://).*', prepared["README.md"]) == []
     assert prepare().returncode == 0
     assert contents() == prepared
 
