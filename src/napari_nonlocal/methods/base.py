@@ -223,7 +223,7 @@ class BlockFilter(ABC):
 
 @dataclass(frozen=True)
 class Method(BlockFilter):
-    """A way to denoise. Subclass it as a frozen dataclass to add your own.
+    """The base class of denoising methods. Subclass it as a frozen dataclass to add your own.
 
     A subclass declares its fields with `setting`, and defines `reach` and `filter`. Recipes, the
     command and the widgets then know it by its `name`.

@@ -41,7 +41,7 @@ class ThresholdedNLM(Method):
 
     References
     ----------
-    - Khan and El-Sakka (2016), https://doi.org/10.5220/0005787100670076
+    - Khan and El-Sakka, VISAPP, 2016. https://doi.org/10.5220/0005787100670076
 
     Examples
     --------
@@ -58,10 +58,10 @@ class ThresholdedNLM(Method):
 
     percentile: float | None = setting(
         None, "float", "Percentile",
-        "The share of each pixel's weights, in percent, that is dropped.", maximum=100,
+        "The percentage of each pixel's lowest weights to drop.", maximum=100,
     )  # fmt: skip
     stages: int = setting(
-        2, "int", "Stages", "How often the image is filtered.", minimum=1, maximum=8
+        2, "int", "Stages", "The number of filtering passes.", minimum=1, maximum=8
     )
     patch_size: Size | None = setting_like(NLM, "patch_size")
     search_size: Size | None = setting_like(NLM, "search_size")

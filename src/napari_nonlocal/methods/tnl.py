@@ -39,7 +39,7 @@ class TNL(NLM):
 
     References
     ----------
-    - Guo and Qin (2013), https://doi.org/10.3934/ipi.2013.7.499
+    - Guo and Qin, Inverse Problems and Imaging, 2013. https://doi.org/10.3934/ipi.2013.7.499
 
     Examples
     --------
@@ -56,7 +56,7 @@ class TNL(NLM):
     references: ClassVar[tuple[str, ...]] = (*NLM.references, GUO)
 
     transform: str = setting(
-        "contourlet", "choice", "Transform", "What the guide is made with.",
+        "contourlet", "choice", "Transform", "The transform for the guide image.",
         choices=("contourlet", "wavelet"),
     )  # fmt: skip
     image_weight: float = setting(
@@ -69,7 +69,7 @@ class TNL(NLM):
     )  # fmt: skip
     threshold: float = setting(
         2.5, "float", "Threshold",
-        "The guide loses the coefficients below this many times their noise.",
+        "The threshold on the guide's coefficients, in multiples of their noise.",
         maximum=100, advanced=True,
     )  # fmt: skip
 

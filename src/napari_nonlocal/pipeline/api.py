@@ -64,7 +64,7 @@ def denoise(
         the last has length 1, 3 or 4, and nothing is mixed along the others.
     spacing
         The physical step along each axis, by letter or in the order of `axes`. Sizes given as one
-        number hold for the finest axis, and shrink along coarser ones.
+        number apply to the most finely sampled axis, and are scaled down along the others.
     time_radius
         How many frames on each side along T are searched for similar patches too. "auto" uses as
         much of the movie as helps: with `Auto`, hundreds of frames. Not for analyses of
@@ -78,7 +78,7 @@ def denoise(
     labels
         The phases for `SNL`, as integers, shaped like a mask.
     dtype
-        That of the result, or "input" for the image's. An integer dtype rounds and clips.
+        The result's data type, or "input" for the image's. An integer dtype rounds and clips.
     hot_pixels
         Whether to repair hot pixels first.
     remove_stripes
@@ -92,7 +92,7 @@ def denoise(
     Returns
     -------
     numpy.ndarray or dask.array.Array
-        The image's shape and units. It is lazy if the image is a dask or zarr array.
+        The result, in the image's shape and units. It is lazy for a Dask or Zarr image.
 
     Warns
     -----
@@ -127,7 +127,7 @@ def plan(
     workers: int | None = None,
     progress: Progress | None = None,
 ) -> Recipe:
-    """Make every automatic choice for an image, and measure what is global in it.
+    """Estimate the noise and choose all automatic settings, and return them as a `Recipe`.
 
     The arguments are those of `denoise`. Of a large image, only samples are read.
 

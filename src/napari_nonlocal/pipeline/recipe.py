@@ -28,18 +28,20 @@ from napari_nonlocal.pipeline.tiling.thread_pool import checked_workers
 from napari_nonlocal.pipeline.tiling.tile_map import TileMap
 
 TIME_RADIUS = Setting(
-    "int", "Frames each side", "How many frames before and after are searched too.", maximum=32
+    "int", "Frames each side", "The number of frames to search on each side.", maximum=32
 )
 JOINT_CHANNELS = Setting(
     "bool", "Joint channels", "Denoise related channels together. Not for colocalisation."
 )
-HOT_PIXELS = Setting("bool", "Repair hot pixels", "Replace lone pixels that are far too bright.")
+HOT_PIXELS = Setting(
+    "bool", "Repair hot pixels", "Replace isolated pixels that are far too bright."
+)
 REMOVE_STRIPES = Setting("bool", "Remove stripes", "Subtract the camera's row and column offsets.")
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """Every choice of a run. `plan` makes one.
+    """All settings of a run, including the noise model, to store and reuse. `plan` makes one.
 
     Attributes
     ----------

@@ -30,7 +30,7 @@ def segment(
     workers: int | None = None,
     progress: Progress | None = None,
 ) -> Any:
-    """Split an image into phases of even brightness with smooth outlines (Chan and Vese).
+    """Chan-Vese segmentation: split an image into classes (phases) of uniform brightness.
 
     It needs no starting contour. Each channel is segmented alone. Planes and frames are too, but
     they share the phases' means, so a label means the same brightness in all of them.
@@ -40,9 +40,9 @@ def segment(
     image, axes, spacing, noise, workers, progress
         As for `denoise`.
     n_phases
-        From 2 to 8. Phases that only split the noise are joined, so fewer may come back.
+        From 2 to 8. Phases that differ only by noise are merged, so there may be fewer.
     mask
-        As for `denoise`. Masked, NaN and infinite pixels get the label 0 and move no mean.
+        As for `denoise`. Masked, NaN and infinite pixels get the label 0 and are ignored.
     length_penalty
         The cost of a pixel's length (in 3D, a voxel's face) of boundary, where a pixel that lies
         k σ from its phase's mean costs k² / 2. None takes 5, or 3.5 in 3D, and more for correlated
@@ -58,7 +58,7 @@ def segment(
 
     References
     ----------
-    - Chan and Vese (2001), https://doi.org/10.1109/83.902291
+    - Chan and Vese, IEEE Transactions on Image Processing, 2001. https://doi.org/10.1109/83.902291
 
     Examples
     --------

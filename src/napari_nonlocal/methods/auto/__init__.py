@@ -26,7 +26,7 @@ _NEGATIVES_AROUND = (0, 4, 4)
 
 @dataclass(frozen=True)
 class Auto(Method):
-    """Non-local filtering with weights that are solved for, at three scales.
+    """The default method: multiscale non-local denoising that needs no tuning.
 
     A first estimate from a sliding DCT shows which patches are similar. Each group of similar
     patches is then rebuilt from the noisy pixels, with the weights that would best rebuild that
@@ -35,15 +35,15 @@ class Auto(Method):
     Parameters
     ----------
     strength
-        1 removes the noise that the model predicts. Below 1, the share `1 - strength` of what was
-        removed is put back, so 0 changes nothing. Above 1 the noise is taken to be
+        1 removes the noise that the model predicts. Below 1, the fraction `1 - strength` of what
+        was removed is put back, so 0 changes nothing. Above 1 the noise is assumed to be
         `sqrt(strength)` times as large.
     effort
         "best", or "fast" for previews and huge data.
 
     References
     ----------
-    - Herbreteau and Kervrann (2022), https://doi.org/10.1109/ICIP46576.2022.9897992
+    - Herbreteau and Kervrann, IEEE ICIP, 2022. https://doi.org/10.1109/ICIP46576.2022.9897992
 
     Examples
     --------
@@ -62,7 +62,7 @@ class Auto(Method):
 
     strength: float = setting(
         1.0, "float", "Strength",
-        "1 removes the noise that was found. Less is gentler, more is smoother.", maximum=10,
+        "1 removes the noise that was measured. Lower is gentler, higher is smoother.", maximum=10,
     )  # fmt: skip
     effort: str = setting(
         "best", "choice", "Effort", "Fast is for previews and huge data.",

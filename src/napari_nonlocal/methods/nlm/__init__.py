@@ -21,7 +21,7 @@ _MEASURED_VOXELS = 1 << 22
 
 @dataclass(frozen=True)
 class NLM(Method):
-    """Non-local means: each pixel becomes a mean of those whose surroundings look like its own.
+    """Non-local means: replace each pixel by a weighted mean of pixels with similar patches.
 
     Time grows with the area (or volume) of the search window, and hardly with the patch. Patches
     are mirrored at the image's border, and only pixels inside the image are averaged.
@@ -44,17 +44,18 @@ class NLM(Method):
     shrinkage_size
         The width of the block of the local James-Stein centre weights. None takes the patch's.
     center_cap
-        The largest share of its own value that "local-james-stein" leaves a pixel.
+        The largest fraction of its own value that a pixel keeps with "local-james-stein".
     heuristic_threshold
         "heuristic" leaves a pixel as it is when no other weight is above this.
     center_share
-        The share that "james-stein" leaves every pixel. None measures it.
+        The fraction of its own value that every pixel keeps with "james-stein". None measures it.
 
     References
     ----------
-    - Buades, Coll and Morel (2005), https://doi.org/10.1109/CVPR.2005.38
-    - Wu, Tracey, Natarajan and Noonan (2013), arXiv:1211.1656.
-    - Nguyen and Chun (2017), https://doi.org/10.1109/TIP.2017.2658941
+    - Buades, Coll and Morel, IEEE CVPR, 2005. https://doi.org/10.1109/CVPR.2005.38
+    - Wu, Tracey, Natarajan and Noonan, IEEE Signal Processing Letters, 2013. arXiv:1211.1656.
+    - Nguyen and Chun, IEEE Transactions on Image Processing, 2017.
+      https://doi.org/10.1109/TIP.2017.2658941
 
     Examples
     --------
@@ -69,22 +70,26 @@ class NLM(Method):
     references: ClassVar[tuple[str, ...]] = (BUADES, WU, NGUYEN)
 
     h: float | None = setting(
-        None, "float", "Smoothing (h)", "In multiples of the noise. Higher is smoother.",
+        None, "float", "Smoothing (h)", "In multiples of the noise σ. Higher is smoother.",
         minimum=0.001, maximum=1e6,
     )  # fmt: skip
     patch_size: Size | None = setting(
-        None, "size", "Patch width", "The width of the surroundings that are compared, in pixels.",
+        None, "size", "Patch width", "The width of the patches that are compared, in pixels.",
         maximum=63,
     )  # fmt: skip
     search_size: Size | None = setting(
-        None, "size", "Search width", "How wide an area is searched. Wider is slower.", maximum=255
+        None,
+        "size",
+        "Search width",
+        "The width of the search window. Wider is slower.",
+        maximum=255,
     )
     patch_kernel: str = setting(
-        "box", "choice", "Patch shape", "How the pixels of a patch count when it is compared.",
+        "box", "choice", "Patch shape", "How pixels are weighted within a patch.",
         choices=PATCH_KERNELS, advanced=True,
     )  # fmt: skip
     weight: str = setting(
-        "exponential", "choice", "Weight function", "How a weight falls as patches differ more.",
+        "exponential", "choice", "Weight function", "The function from patch distance to weight.",
         choices=WEIGHTS, advanced=True, labels={"geman-mcclure": "Geman-McClure"},
     )  # fmt: skip
     center_weight: str = setting(
@@ -99,7 +104,7 @@ class NLM(Method):
     )  # fmt: skip
     center_cap: float = setting(
         1.0, "float", "Centre cap",
-        "The largest share of its own value that local-james-stein leaves a pixel.",
+        "The largest fraction of its own value that a pixel keeps with local-james-stein.",
         maximum=1, advanced=True,
     )  # fmt: skip
     heuristic_threshold: float = setting(

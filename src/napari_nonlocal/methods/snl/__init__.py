@@ -31,7 +31,7 @@ class SNL(NLM):
 
     The phases are the `labels` given to `denoise`, any number of them, or else those of `segment`.
     Edges between phases stay sharp however strong the smoothing, and a wrong label shows. It suits
-    images that are made of a few even regions, best with `weight="cauchy"`. Where brightness varies
+    images made of a few uniform regions, best with `weight="cauchy"`. Where brightness varies
     smoothly, the edges of phases become steps that are not in the specimen.
 
     Parameters that are not listed here are those of `NLM`.
@@ -64,8 +64,8 @@ class SNL(NLM):
 
     References
     ----------
-    - Guo and Qin (2013), https://doi.org/10.3934/ipi.2013.7.499
-    - Chan and Vese (2001), https://doi.org/10.1109/83.902291
+    - Guo and Qin, Inverse Problems and Imaging, 2013. https://doi.org/10.3934/ipi.2013.7.499
+    - Chan and Vese, IEEE Transactions on Image Processing, 2001. https://doi.org/10.1109/83.902291
 
     Examples
     --------
@@ -109,7 +109,7 @@ class SNL(NLM):
     )  # fmt: skip
     tolerance: float = setting(
         0.0, "float", "Settled at",
-        "Stop the rounds when one changes the result by less than this share of the noise.",
+        "Stop the rounds when one changes the result by less than this fraction of the noise.",
         maximum=10, advanced=True,
     )  # fmt: skip
     block_radius: int = setting(

@@ -24,7 +24,7 @@ NO_NOISE = 1e-100
 
 @dataclass(frozen=True, eq=False)
 class NoiseModel(ABC):
-    """How noise depends on the signal, in the image's units.
+    """The base class of noise models: how the noise depends on the signal, in the image's units.
 
     Attributes
     ----------
@@ -161,7 +161,7 @@ class NoiseModel(ABC):
         return changed
 
     def to_dict(self) -> dict[str, Any]:
-        """The model as JSON can hold it; `model_from_dict` reads it back exactly."""
+        """The model as a JSON-serialisable dictionary, as recipes store it."""
         return {"model": self.name} | {
             name: maps.encode(value) if isinstance(value, np.ndarray) else _listed(value)
             for name, value in self._stated().items()

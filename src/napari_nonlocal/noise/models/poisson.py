@@ -30,7 +30,7 @@ _AROUND = np.delete(np.indices((3, 3)).reshape(2, -1) - 1, 4, axis=1)
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PoissonGaussian(NoiseModel):
-    """Counts = offset + gain × photons + read noise.
+    """Shot noise and read noise of a camera: counts = offset + gain × photons + read noise.
 
     Each value is one number, or a map from the calibration of an sCMOS camera.
 
@@ -64,7 +64,8 @@ class PoissonGaussian(NoiseModel):
 
     References
     ----------
-    - Mäkitalo and Foi (2013), https://doi.org/10.1109/TIP.2012.2202675
+    - Mäkitalo and Foi, IEEE Transactions on Image Processing, 2013.
+      https://doi.org/10.1109/TIP.2012.2202675
 
     Examples
     --------

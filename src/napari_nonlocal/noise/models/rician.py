@@ -22,20 +22,20 @@ _MAGNITUDES = np.linspace(0, 24, 481)
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Rician(NoiseModel):
-    """The magnitude of a complex signal with Gaussian noise in both parts.
+    """Rician noise, as in MRI: the magnitude of a complex signal with Gaussian noise.
 
     Denoising with it also removes the bias that makes dark regions too bright.
 
     Parameters
     ----------
     sigma
-        The standard deviation of each part, in the image's units.
+        The standard deviation of the real and the imaginary part, in the image's units.
     correlation, correlation_tail
         See `NoiseModel`.
 
     References
     ----------
-    - Guo and Qin (2013), https://doi.org/10.3934/ipi.2013.7.499
+    - Guo and Qin, Inverse Problems and Imaging, 2013. https://doi.org/10.3934/ipi.2013.7.499
 
     Examples
     --------

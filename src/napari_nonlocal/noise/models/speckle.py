@@ -15,7 +15,7 @@ from napari_nonlocal.noise.models.domain import Domain
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Speckle(NoiseModel):
-    """v = u + √u · n, where n is Gaussian.
+    """Speckle noise, as in ultrasound: a signal u is seen as u + √u · n, where n is Gaussian.
 
     Parameters
     ----------
@@ -26,7 +26,7 @@ class Speckle(NoiseModel):
 
     References
     ----------
-    - Guo and Qin (2013), https://doi.org/10.3934/ipi.2013.7.499
+    - Guo and Qin, Inverse Problems and Imaging, 2013. https://doi.org/10.3934/ipi.2013.7.499
 
     Examples
     --------

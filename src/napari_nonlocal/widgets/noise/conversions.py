@@ -78,7 +78,7 @@ class NoiseConversions(Column):
             lambda: self._run(partial(conversions.add_noise, seed=self.seed.value), "noisy"),
         )
         self.repair_button = runner.button(
-            "Repair hot pixels", "Replace lone pixels that are far too bright.", self._repair
+            "Repair hot pixels", "Replace isolated pixels that are far too bright.", self._repair
         )
         self.seed = SpinBox(max=10**6, label="Noise seed", tooltip="The seed for Add noise.")
         super().__init__(
