@@ -138,3 +138,21 @@ def test_the_automatic_h_is_near_the_best(axes, weight):
         for factor in (1, 0.5, 0.7, 0.85, 1.2, 1.5, 2)
     ]
     assert errors[0] < 1.12 * min(errors)
+
+
+@pytest.mark.parametrize(("patch", "search"), [(1, 3), (3, 15), (9, 17), (13, 5)])
+def test_patches_and_windows_that_fill_no_whole_stretch_or_run(patch, search):
+    assert_matches_naive(noisy(shapes((19, 150))), "YX", 1.0, patch, search)
+
+
+def test_a_hole_in_the_first_row_spoils_nothing_in_the_last():
+    image = noisy(shapes((6, 16)))
+    image[0] = np.nan
+    method, noise = nl.NLM(1.0, 1, 3, center_weight="one"), nl.Gaussian(SIGMA)
+    expected = naive_nlm.nlm(image[1:], SIGMA, 1.0, (0, 0), (1, 1))
+    np.testing.assert_allclose(nl.denoise(image, method, noise=noise)[1:], expected, atol=0.05)
+
+
+def test_the_calling_thread_keeps_its_denormal_floats():
+    nl.denoise(noisy(shapes((21, 26))), nl.NLM(1.0, 5, 9), noise=nl.Gaussian(SIGMA), workers=1)
+    assert (np.float32(1e-30) * np.float32(1e-10)).view(np.int32) > 0

@@ -21,6 +21,8 @@ import numpy as np
 
 from napari_nonlocal.guides.filter_bank import Stencil
 from napari_nonlocal.kernels import chan_vese as kernels
+from napari_nonlocal.kernels.support.buffers import aligned_zeros, plain_floats, require
+from napari_nonlocal.kernels.support.simd import LANES, REGISTERS
 
 # Steps of the two stages in a plane and in a volume, where each step hears more neighbours.
 _SMOOTHING_STEPS = {False: 24, True: 10}
@@ -85,18 +87,22 @@ def phases(field: Field, start: np.ndarray, means: np.ndarray, penalty: float) -
         labels += start > (darker + brighter) / 2
     if not penalty or len(centres) == 1:
         return labels
-    shares = np.empty((len(centres), *start.shape), np.float32)
+    require(field.values.shape == field.trust.shape == start.shape, "arrays of one shape")
+    require(len(centres) <= REGISTERS, f"at most {REGISTERS} phases")
+    rows = aligned_zeros(len(centres) + 1, start.size + -start.size % LANES)
+    images = [row[: start.size].reshape(start.shape) for row in rows]
+    shares, neighbors = images[1:], boundary_stencil(field.steps)
     for phase, share in enumerate(shares):
         np.equal(labels, phase, out=share)
-    neighbors, support = boundary_stencil(field.steps), np.empty_like(start)
+    values, trust = plain_floats(field.values), plain_floats(field.trust)
     for _ in range(_SHARING_STEPS[_is_volume(field.steps)]):
-        for share in shares:
+        for support, share in itertools.pairwise(images):
             field.checkpoint()
-            np.multiply(neighbors(share, support), np.float32(penalty), out=share)
-        kernels.update_shares(field.values, field.trust, centres, shares)
+            neighbors(share, support)
+        kernels.update_shares(values, trust, centres, np.float32(penalty), rows)
     labels.fill(0)
     for phase in range(1, len(shares)):
-        labels[shares[phase] > shares[0]] = phase
+        np.maximum(labels, (shares[phase] > shares[0]) * np.uint8(phase), out=labels)
         np.maximum(shares[0], shares[phase], out=shares[0])
     return labels
 

@@ -1,11 +1,15 @@
 """One step of each of the two solvers behind Chan-Vese segmentation. Arrays are (Z, Y, X)."""
 
+from typing import Any
+
 import numpy as np
 
+from napari_nonlocal.kernels.support import simd
 from napari_nonlocal.kernels.support.jit import inlined, kernel
+from napari_nonlocal.kernels.support.simd import LANES, address, advance, load, splat, store
 
-_HALF, _ONE = np.float32(0.5), np.float32(1)
-_HOPELESS = np.float32(-24)  # A phase this far behind the best gets next to no share.
+_ONE = np.float32(1)
+_HOPELESS = -24.0  # A phase this far behind the best gets next to no share.
 
 
 @kernel
@@ -65,36 +69,41 @@ def primal_step(
 
 @kernel
 def update_shares(
-    values: np.ndarray, trust: np.ndarray, means: np.ndarray, shares: np.ndarray
+    values: np.ndarray, trust: np.ndarray, means: np.ndarray, penalty: float, rows: np.ndarray
 ) -> None:
-    """Turn each phase's support among the neighbours, in `shares`, into its share of the pixel."""
-    depth, height, width = values.shape
-    best, total = np.empty(width, np.float32), np.empty(width, np.float32)
-    for z in range(depth):
-        for y in range(height):
-            data, weight = values[z, y], trust[z, y]
-            best[:], total[:] = -np.inf, 0
-            for phase, mean in enumerate(means):
-                row = shares[phase, z, y]
-                for x in range(width):
-                    row[x] -= _HALF * weight[x] * (data[x] - mean) * (data[x] - mean)
-                    best[x] = row[x] if row[x] > best[x] else best[x]
-            for phase in range(len(means)):
-                row = shares[phase, z, y]
-                for x in range(width):
-                    row[x] = _exp(row[x] - best[x])
-                    total[x] += row[x]
-            for phase in range(len(means)):
-                row = shares[phase, z, y]
-                for x in range(width):
-                    row[x] /= total[x]
+    """Turn each phase's support among the neighbours into its share of the pixel.
+
+    `rows` are flat images, padded to whole vectors. A phase's share goes one row below its support.
+    """
+    size, pitch = values.size, rows.shape[1]
+    scores, spare = simd.registers(), simd.registers()
+    for at in range(0, size, LANES):
+        data, weight = advance(address(values), at), advance(address(trust), at)
+        if at + LANES > size:
+            for lane in range(LANES):
+                inside = min(lane, size - at - 1)
+                spare[lane], spare[LANES + lane] = data[inside], weight[inside]
+            data, weight = spare, advance(spare, LANES)
+        best, total = splat(-np.inf), splat(0.0)
+        for phase in range(len(means)):
+            misfit = load(data, 0) - splat(address(means)[phase])
+            support = load(address(rows), phase * pitch + at) * splat(penalty)
+            score = support - splat(0.5) * load(weight, 0) * misfit * misfit
+            store(scores, phase * LANES, score)
+            best = simd.maximum(score, best)
+        for phase in range(len(means)):
+            share = _exp(load(scores, phase * LANES) - best)
+            store(scores, phase * LANES, share)
+            total += share
+        for phase in range(len(means)):
+            store(address(rows), (phase + 1) * pitch + at, load(scores, phase * LANES) / total)
 
 
 @inlined
-def _exp(power: np.float32) -> np.float32:
-    """exp(power) for power <= 0, as the 16th power of a short series, which vectorises."""
-    small = -(power if power > _HOPELESS else _HOPELESS) * np.float32(1 / 16)
-    root = _ONE / (_ONE + small * (_ONE + small * (_HALF + small * np.float32(1 / 6))))
+def _exp(power: Any) -> Any:
+    """exp(power) for power <= 0, as the 16th power of a short series."""
+    one, small = splat(1.0), simd.maximum(power, splat(_HOPELESS)) * splat(-1 / 16)
+    root = one / (one + small * (one + small * (splat(0.5) + small * splat(1 / 6))))
     for _ in range(4):
         root *= root
     return root

@@ -137,9 +137,7 @@ def _strip_sums(
         (len(comparison.images), *widths, comparison.uniform, comparison.precision is not None),
         (weight, comparison.phases is not None, comparison.sharpness is not None, largest),
     )
-    planes, rows, places, _ = strips.size
-    room = aligned_zeros(planes * rows * places + LANES, 3 if largest else 2, LANES)
-    sums = room[:-LANES].reshape(planes, rows, places, -1, LANES)
+    sums = strips.zero_sums(3 if largest else 2)
     origin = np.subtract(strips.margins, strips.start)[:2]
     bounds = np.array([[span.start, span.stop] for span in core[:2]]) + origin[:, None]
     arguments = (

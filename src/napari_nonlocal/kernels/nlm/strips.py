@@ -71,6 +71,12 @@ class Strips:
         beyond = (columns < -self.patch[2]) | (columns >= self.shape[2] + self.patch[2])
         out.reshape(-1, len(columns))[:, np.flatnonzero(beyond)] = _FAR
 
+    def zero_sums(self, kinds: int) -> np.ndarray:
+        """Sums as (Z, Y, X, kind, strip), with spare places behind them that kernels run into."""
+        planes, rows, places, _ = self.size
+        room = aligned_zeros(planes * rows * places + LANES, kinds, LANES)
+        return room[:-LANES].reshape(planes, rows, places, kinds, LANES)
+
     def fold(
         self,
         sums: np.ndarray,
@@ -79,11 +85,10 @@ class Strips:
         out: tuple[np.ndarray, np.ndarray],
         left: int,
     ) -> None:
-        """Gather (Z, Y, X, kind, strip) sums, margins too, into `out`, from its column `left` on.
+        """Gather `sums`, margins too, into `out`, from its column `left` on.
 
         The kinds are the total weight, the weighted differences, and perhaps the largest weight.
         `out` gets the weights as (kind, Z, Y, X), and the mean difference, each over its unit.
-        `sums` is read up to LANES places beyond its end.
         """
         z, y, x = (core[i].start - self.start[i] + self.margins[i] for i in range(3))
         places = self.size[2] + LANES
