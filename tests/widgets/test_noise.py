@@ -156,9 +156,9 @@ def test_stabilise_filter_elsewhere_and_restore(viewer, widget, convert):
 
 
 def test_counts_to_photons(viewer, widget, convert):
-    assert "type the offset" in convert(widget, "photons")
+    assert "Type the offset" in convert(widget, "photons")
     type_in(widget, gain="2", offset="100")
-    assert "type the offset" not in convert(widget, "photons")
+    assert "Type the offset" not in convert(widget, "photons")
     np.testing.assert_allclose(viewer.layers[-1].data, (COUNTS - 100.0) / 2)
 
 
