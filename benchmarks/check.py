@@ -13,6 +13,7 @@ import napari_nonlocal as nl
 
 KINDS = ("camera", "counts")
 PHOTONS = (3, 30, 300)
+BEHIND_DB = 0.6  # A result this far behind the default's has really lost something.
 
 
 def results(case):
@@ -27,6 +28,10 @@ def results(case):
         "Gaussian blur, 2 px": ndimage.gaussian_filter(case.image, 2, output=float),
         "Median, 3 px": ndimage.median_filter(case.image, 3),
     }
+
+
+def share(flags):
+    return f"{np.sum(flags)} of {len(flags)}"
 
 
 def main(options):
@@ -45,14 +50,16 @@ def main(options):
                 abs(found.gain_db - true) > 1.5 or (label == "Auto" and not found.ok)
             ):
                 print(f"{name}, {photons} photons, {label}: true gain {true:.1f} dB. {found}")
-    summary = []
+    summary, default = [], np.array([true for true, *_ in rows["Auto"]])
     for label, own in rows.items():
         true, error, ok = np.transpose(own)
+        behind = true < default - BEHIND_DB
         summary.append([
             label, true.mean(), error.mean(), np.abs(error).max(),
-            f"{np.sum(np.abs(error) <= 1.5)} of {len(own)}", f"{np.sum(ok == 0)} of {len(own)}",
+            *map(share, (np.abs(error) <= 1.5, ok[behind] == 0, ok[~behind] == 0)),
         ])  # fmt: skip
-    table(["result", "true gain", "mean error", "largest error", "within 1.5 dB", "problem found"],
+    table(["result", "true gain", "mean error", "largest error", "within 1.5 dB",
+           f"problem found, where {BEHIND_DB} dB behind Auto", "elsewhere"],
           summary, digits=1)  # fmt: skip
 
 

@@ -10,6 +10,8 @@ from skimage.io import imread
 
 import napari_nonlocal as nl
 from napari_nonlocal.analysis.check import check_plan
+from napari_nonlocal.analysis.check.probe import PROBE, draw_probe
+from napari_nonlocal.analysis.check.windows import Window
 from napari_nonlocal.cli import main
 from napari_nonlocal.pipeline.image.source import Source
 from napari_nonlocal.pipeline.planning import make_plan
@@ -53,6 +55,57 @@ def test_the_default_and_the_truth_pass(photons):
         found = nl.check(image, result)
         assert (found.ok, found.problems) == (True, [])
     np.testing.assert_allclose(found.residual, image - clean)
+
+
+def true_gain(image, clean, result):
+    return 10 * np.log10(np.mean((image - clean) ** 2) / np.mean((result - clean) ** 2))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_photon_counts_on_black_are_no_lost_structure(seed):
+    clean = 30 * np.maximum(CELLS - CELLS.min() - 0.02, 0)
+    image = np.random.default_rng(seed).poisson(clean)
+    for result in (clean, nl.denoise(image)):
+        assert nl.check(image, result).problems == []
+    assert "lost-structure" in kinds(image, ndi.gaussian_filter(image, 3, output=float))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_gain_is_estimated_at_a_few_photons_in_a_smooth_scene(seed):
+    rng = np.random.default_rng(seed)
+    field = ndi.gaussian_filter(rng.normal(size=(256, 256)), 6)
+    image = rng.poisson(clean := 0.7 * np.exp(0.6 * field / field.std()))
+    result = nl.denoise(image)
+    assert nl.check(image, result).gain_db == pytest.approx(
+        true_gain(image, clean, result), abs=1.5
+    )
+
+
+def test_faint_spots_that_the_default_loses_count_as_error():
+    rng = np.random.default_rng(0)
+    clean = 0.3 + ndi.gaussian_filter(9.0 * (rng.random((256, 256)) < 0.004), 0.7)
+    image = rng.poisson(clean)
+    result = nl.denoise(image)
+    assert nl.check(image, result).gain_db == pytest.approx(
+        true_gain(image, clean, result), abs=1.5
+    )
+
+
+def test_weak_structure_that_was_kept_is_no_noise():
+    rng = np.random.default_rng(0)
+    texture = ndi.gaussian_filter(rng.normal(size=(128, 128)), 1.5)
+    clean = 100 + 6 * texture / texture.std()
+    assert "noise-left" not in kinds(rng.normal(clean, 10), clean, noise=nl.Gaussian(10))
+
+
+@pytest.mark.parametrize(("model", "skew"), [(nl.PoissonGaussian(2), 2), (nl.Gaussian(3), 0)])
+def test_the_probe_has_the_variance_of_the_noise_and_the_height_of_its_photons(model, skew):
+    clean = np.full((256, 256), 4.0)
+    source = Source.of(model.simulate(clean, 0))
+    window = Window.read(source, source.layout.whole, clean, (model,))
+    added = PROBE * draw_probe(window, clean, np.random.default_rng(1))
+    assert added.var() == pytest.approx(PROBE**2 * model.variance(4.0), rel=0.05)
+    assert np.mean(added**3) / added.var() == pytest.approx(skew, abs=0.2)
 
 
 def test_fibres_smeared_at_strength_two_fail():
@@ -156,7 +209,7 @@ def test_a_repair_that_was_asked_for_is_no_loss():
 def test_the_gain_of_a_movie_is_estimated_however_it_was_denoised(radius, axes):
     movie, clean = exposed(np.stack([CELLS[64:160, 64:160]] * 24), 20)
     result = nl.denoise(movie, axes="TYX", time_radius=radius)
-    true = 10 * np.log10(np.mean((movie - clean) ** 2) / np.mean((result - clean) ** 2))
+    true = true_gain(movie, clean, result)
     assert nl.check(movie, result, axes=axes).gain_db == pytest.approx(true, abs=1.5)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from napari_nonlocal.analysis.check.gain import Risks, closest_options, estimated_risks, gain_db
 from napari_nonlocal.analysis.check.residual import ResidualTests
 from napari_nonlocal.analysis.check.spectra import Spectra
-from napari_nonlocal.analysis.check.windows import Window, window_boxes
+from napari_nonlocal.analysis.check.windows import LEAST_VARIANCE, Window, window_boxes
 from napari_nonlocal.errors import InputError, Notice
 from napari_nonlocal.noise import NoiseModel
 from napari_nonlocal.pipeline.image.aligned import check_maps
@@ -211,7 +211,7 @@ def scaled_residual(plan: Plan, result: Any, box: Box) -> np.ndarray:
     """The residual within `box`, which holds all channels, in units of the noise; 0 in holes."""
     models = plan.source.layout.per_channel(plan.recipe.noise, "noise")
     window = Window.read(plan.source, box, result, models)
-    sigma = np.sqrt(window.variance(window.result))
+    sigma = np.sqrt(window.variance(window.result, LEAST_VARIANCE))
     residual = np.zeros(sigma.shape, np.float32)
     return np.divide(window.image - window.result, sigma, out=residual, where=sigma > 0)
 

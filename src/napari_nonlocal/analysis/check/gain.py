@@ -13,17 +13,15 @@ from typing import Any
 
 import numpy as np
 
+from napari_nonlocal.analysis.check.probe import PROBE, draw_probe
 from napari_nonlocal.analysis.check.spectra import BANDS, Spectra
 from napari_nonlocal.analysis.check.windows import Window
 from napari_nonlocal.methods.auto import Auto
-from napari_nonlocal.noise import Gaussian
 from napari_nonlocal.pipeline.image.source import Source
 from napari_nonlocal.pipeline.planning import Plan
 from napari_nonlocal.pipeline.progress import Progress
 from napari_nonlocal.pipeline.recipe import Recipe
 
-#: The added noise, in σ: small enough to act linearly, large enough to cross thresholds.
-_PROBE = 0.3
 #: Not one that a simulation would use, or the probe could equal the image's own noise.
 _SEED = 0x5EED_C4EC
 #: A band in which the pilot keeps less than this share of the power holds only noise.
@@ -32,12 +30,14 @@ _EMPTY = 0.01
 _SURE = 2.0
 #: A stronger filter than the pilot leaves no more noise than it, within this share of its error.
 _LEFT_OVER = 0.02
-#: `Auto`'s error is usually this share of the noise that its result follows, give or take a share.
-_ERROR_OVER_DIVERGENCE, _GIVE_OR_TAKE = 0.75, 0.25
-#: The pilot's error lies between these multiples of the noise that it lets through.
-_ERROR_OVER_VARIANCE = (0.4, 3.5)
-#: The same, where correlated noise makes its power in a band too unsure for SURE alone.
-_ERROR_OVER_VARIANCE_CORRELATED = (0.9, 1.6)
+#: In a band, `Auto`'s error is usually this share of the noise that its result follows. It is as
+#: often within the second factor of that as not, and far more where detail was lost.
+_ERROR_OVER_DIVERGENCE, _USUAL_FACTOR = 0.75, 2.0
+#: The errors that a band may have, as shares of its noise.
+_ERRORS = np.geomspace(1e-5, 1e2, 800)
+#: Correlated noise makes its power in a band too unsure for SURE alone. The pilot's error then lies
+#: between these multiples of the noise that it lets through.
+_ERROR_OVER_VARIANCE = (0.9, 1.6)
 
 
 @dataclass(frozen=True)
@@ -88,37 +88,30 @@ def estimated_risks(
 ) -> list[Risks]:
     """For each channel. `options` are those of the pilot's recipe."""
     sums: dict[int, np.ndarray] = {}
-    limits, rng = {}, np.random.default_rng(_SEED)
+    white, rng = {}, np.random.default_rng(_SEED)
     for window in windows:
         plan = Plan.of(_pilot_recipe(window, options), Source.of(window.image, window.layout.axes))
         pilot = plan.tile_map.result(progress=progress).astype(np.float64)
-        variance = window.variance(pilot)
-        probe = np.sqrt(variance) * _unit_noise(window, rng)
+        variance, probe = window.variance(pilot), draw_probe(window, pilot, rng)
         # The probe replaces some of the noise: on top of it, more would pass the thresholds.
-        lessened = pilot + math.sqrt(1 - _PROBE**2) * (window.image - pilot)
-        moved = plan.recipe.apply(lessened + _PROBE * probe, progress=progress)
-        arrays = (variance, window.image, window.result, pilot, probe, (moved - pilot) / _PROBE)
+        lessened = pilot + math.sqrt(1 - PROBE**2) * (window.image - pilot)
+        moved = plan.recipe.apply(lessened + PROBE * probe, progress=progress)
+        arrays = (variance, window.image, window.result, pilot, probe, (moved - pilot) / PROBE)
         for channel, blocks in enumerate(zip(*map(window.channels, arrays), strict=True)):
             spectra = Spectra(blocks[0].shape, window.autocorrelation(channel))
             sums[channel] = sums.get(channel, 0) + _band_sums(spectra, *blocks)
-            limits[channel] = (
-                _ERROR_OVER_VARIANCE if spectra.is_white else _ERROR_OVER_VARIANCE_CORRELATED
-            )
-    return [_risks(sums[channel], limits[channel]) for channel in sums]
-
-
-def _unit_noise(window: Window, rng: np.random.Generator) -> np.ndarray:
-    noise = np.zeros(window.image.shape)
-    for channel, block in enumerate(window.channels(noise)):
-        first = tuple((*lags, 0.0)[1] for lags in window.autocorrelation(channel)[1:])
-        block[...] = Gaussian(1, correlation=first).simulate(block, rng)
-    return noise
+            white[channel] = spectra.is_white
+    return [_risks(sums[channel], white[channel]) for channel in sums]
 
 
 def _band_sums(spectra: Spectra, variance: np.ndarray, *blocks: np.ndarray) -> np.ndarray:
     """For each band, the sums that `_risks` unpacks."""
     image, result, pilot, probe, response = map(spectra.of, blocks)
-    noise = spectra.noise_levels(image, pilot, variance)[:, None] * spectra.noise_power
+    levels, stated = spectra.noise_levels(image, pilot, variance), spectra.patch_means(variance)
+    noise = levels[:, None] * spectra.noise_power
+    # The probe followed the model; it should count as much as the noise that is really there.
+    weights = np.sqrt(levels / np.where(stated > 0, stated, 1))[:, None]
+    probe, response = weights * probe, weights * response
     # The mean of a patch has no natural zero, so it is left out of the fit.
     varying = image * (spectra.band > 0)
     removed, pilot_removed = image - result, image - pilot
@@ -131,7 +124,7 @@ def _band_sums(spectra: Spectra, variance: np.ndarray, *blocks: np.ndarray) -> n
     return np.array([np.bincount(spectra.band, (a * b).sum(axis=0), BANDS) for a, b in pairs])
 
 
-def _risks(sums: np.ndarray, limits: tuple[float, float]) -> Risks:
+def _risks(sums: np.ndarray, is_white: bool) -> Risks:
     if not sums[0].any():
         return Risks(0.0, float(sums[5].sum()))
     bands = sums[:, (sums[0] > 0) & (sums[10] > 0)]
@@ -148,15 +141,11 @@ def _risks(sums: np.ndarray, limits: tuple[float, float]) -> Risks:
     lost = np.maximum(yy - noise - _SURE * np.sqrt(4 * squares), 0)
     risks = np.where(empty, xx + lost, rr + noise - 2 * noise * (a + b * pilot_share))
     pilot_risks = np.where(empty, zz + lost, qq + noise - 2 * noise * pilot_share)
-    # Where the gain is large, SURE is a small difference of large sums, and can go astray.
-    usual = _ERROR_OVER_DIVERGENCE * np.sum(noise * (1 - pilot_share))
-    # As unsure as the noise's power in these bands is its level, which others measured.
-    variance = 4 * squares.sum(where=~empty)
-    trust = variance / (variance + (_GIVE_OR_TAKE * usual) ** 2) if variance else 0.0
-    # Lost detail can make the error larger than usual, but hardly anything makes it smaller.
-    pilot = pilot_risks.sum() + trust * max(usual - pilot_risks.sum(), 0)
-    least, most = np.multiply(limits, np.sum(noise * passed / probe))
-    pilot = np.clip(pilot, least, max(most, lost.sum(where=empty) + least))
+    divergence = noise * (1 - pilot_share)
+    pilot = _likely_errors(qq - noise + 2 * divergence, 2 * squares, divergence, noise).sum()
+    if not is_white:
+        least, most = np.multiply(_ERROR_OVER_VARIANCE, np.sum(noise * passed / probe))
+        pilot = np.clip(pilot, least, max(most, lost.sum(where=empty) + least))
     error = max(pilot + np.sum(risks - pilot_risks), pilot / 2, 1e-6 * noise.sum())
     # The truth differs from the pilot too, but by detail that it adds. Smoothing takes detail away.
     stronger = (rr > qq) & ~empty & (yy > 0)
@@ -166,3 +155,18 @@ def _risks(sums: np.ndarray, limits: tuple[float, float]) -> Risks:
     smoothed = np.sum(risks - pilot_risks, where=stronger) * takes_away * is_stronger
     removed = float(rr.sum() / qq.sum()) if qq.sum() > _EMPTY * noise.sum() else 1.0
     return Risks(float(noise.sum()), float(error), float(pilot), float(smoothed), removed)
+
+
+def _likely_errors(
+    sure: np.ndarray, variance: np.ndarray, divergence: np.ndarray, noise: np.ndarray
+) -> np.ndarray:
+    """The pilot's expected error in each band, given its SURE and the `variance` of that.
+
+    Where the gain is large, SURE is a small difference of large sums, and can go astray. So it is
+    weighed against what is usual: a Cauchy prior on the logarithm, which gives way to evidence.
+    """
+    errors = _ERRORS[:, None] * noise
+    usual = np.maximum(_ERROR_OVER_DIVERGENCE * divergence, errors[0])
+    surprise = np.log1p((np.log(errors / usual) / math.log(_USUAL_FACTOR)) ** 2)
+    surprise += (errors - sure) ** 2 / (2 * variance)
+    return np.average(errors, axis=0, weights=np.exp(surprise.min(axis=0) - surprise))

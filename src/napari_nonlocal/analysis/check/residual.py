@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_nonlocal.analysis.check.spectra import BANDS, Spectra
+from napari_nonlocal.analysis.check.windows import LEAST_VARIANCE
 from napari_nonlocal.errors import Notice
 from napari_nonlocal.noise import NoiseModel
 
@@ -30,7 +31,7 @@ _SPOT_WIDTHS = (3, 7)
 #: A spot in the residual counts from this many standard errors on, above any chance peak.
 _SPOT_HEIGHT = 6.5
 _MOST_LIGHT_CHANGED = 0.03
-#: A flat patch is still noisy if it keeps this share of its power: 45% of σ.
+#: A flat patch is still noisy if it keeps this share of the power of its finest detail: 45% of σ.
 _MOST_KEPT = 0.2
 _MOST_NOISY_PATCHES = 0.25
 #: A patch is flat if its middle frequencies have at most this many times the power of its finest.
@@ -42,6 +43,7 @@ class ResidualTests:
 
     def __init__(self, model: NoiseModel, axis_names: tuple[str, ...]) -> None:
         self._model, self._axis_names = model, axis_names
+        self._photon = abs(float(np.median(getattr(model, "gain", 0))))
         self._bands = np.zeros((3, 2 * _BINS))
         self._along = np.zeros((2, len(_RUNS), 3))
         self._most_removed = _MOST_REMOVED
@@ -49,28 +51,35 @@ class ResidualTests:
         self._flat = self._noisy = self._spots = 0
 
     def add(
-        self, spectra: Spectra, image: np.ndarray, result: np.ndarray, variance: np.ndarray
+        self, spectra: Spectra, image: np.ndarray, result: np.ndarray, stated: np.ndarray
     ) -> None:
-        """Take in (T, Z, Y, X) blocks."""
-        if not variance.any():
+        """Take in (T, Z, Y, X) blocks. `stated` is the model's variance."""
+        if not stated.any():
             return
         if not spectra.is_white:
             self._most_removed = _MOST_REMOVED_CORRELATED
         whole, kept = spectra.of(image), spectra.of(result)
-        levels = spectra.noise_levels(whole, kept, variance)
+        levels, valid = spectra.noise_levels(whole, kept, stated), stated > 0
         self._count_noisy(spectra, whole, kept, levels)
+        least = LEAST_VARIANCE * stated[valid].mean()
+        floored = np.maximum(stated, least) * valid
         # Otherwise a bright line's own noise would stand out in a dark patch.
-        evening = _by_patch(spectra, spectra.patch_means(variance)) / np.where(
-            variance, variance, np.inf
-        )
-        variance = _rescaled(spectra, variance, levels)
+        evening = _by_patch(spectra, spectra.patch_means(floored))
+        evening /= np.where(valid, floored, np.inf)
+        # Noise may be measured as lower, but on black it is then a few photons, far from normal.
+        least = min(least, self._photon**2) if self._photon else 0.0
+        variance = np.maximum(_rescaled(spectra, floored, levels), least) * valid
         residual = np.nan_to_num(image - result)
         self._add_light(image, result, residual, variance, spectra)
         self._add_along(spectra, residual, variance)
         # A photon that is really there is no outlier, so its own noise counts too.
         limit = _CLIPPED_AT * np.sqrt(variance + self._shot_variance(residual))
         residual = np.clip(residual, -limit, limit)
-        self._add_bands(spectra, whole, spectra.of(residual * np.sqrt(evening)), levels)
+        # Only where the noise is even is a coefficient's independent of its neighbours'.
+        removed = spectra.of(residual * np.sqrt(evening))
+        evened = spectra.noise_levels(kept + removed, kept, stated)
+        levels = np.maximum(np.maximum(levels, evened), least) * (levels > 0)
+        self._add_bands(spectra, kept + removed, removed, levels)
         self._count_spots(spectra, residual, variance)
 
     def problems(self) -> Iterator[Notice]:
@@ -78,8 +87,8 @@ class ResidualTests:
         if (excess := _worst_excess(*self._bands[:, :_BINS])) > self._most_removed:
             yield Notice(
                 "lost-structure",
-                "Structure was smoothed away: where the image has detail, up to "
-                f"{excess:.1f} times the power of the noise was removed.",
+                "Detail was smoothed away: where the image has structure, the residual has up to "
+                f"{excess:.1f} times the variance of the noise.",
             )
         for name, sums in zip(self._axis_names, self._along, strict=True):
             if (excess := _worst_excess(*sums.T)) > _MOST_ALONG:
@@ -91,8 +100,8 @@ class ResidualTests:
         if (excess := _worst_excess(*self._bands[:, _BINS:])) > self._most_removed:
             yield Notice(
                 "lost-along-time",
-                f"Structure that persists along {self._axis_names[0]} was smoothed away: up to "
-                f"{excess:.1f} times the power of the noise was removed.",
+                f"Structure that persists along {self._axis_names[0]} was smoothed away: the "
+                f"residual has up to {excess:.1f} times the variance of the noise.",
             )
         if self._spots:
             yield Notice(
@@ -102,11 +111,8 @@ class ResidualTests:
             )
         lost, light, variance = self._light
         if abs(lost) > max(_MOST_LIGHT_CHANGED * light, _SURE * math.sqrt(variance)):
-            amount = f"{abs(lost) / light:.0%} " if light > 0 else ""
-            yield Notice(
-                "light",
-                f"The result has {amount}{'less' if lost > 0 else 'more'} light than the image.",
-            )
+            amount = f" by {abs(lost) / light:.0%}" if light > 0 else ""
+            yield Notice("light", f"The total intensity {'fell' if lost > 0 else 'rose'}{amount}.")
         if self._noisy > max(_MOST_NOISY_PATCHES * self._flat, 1):
             yield Notice(
                 "noise-left",
@@ -115,7 +121,7 @@ class ResidualTests:
 
     def _shot_variance(self, residual: np.ndarray) -> np.ndarray:
         """The variance that light as bright as a positive residual would bring."""
-        return np.maximum(residual, 0) * abs(float(np.median(getattr(self._model, "gain", 0))))
+        return np.maximum(residual, 0) * self._photon
 
     def _count_noisy(
         self, spectra: Spectra, whole: np.ndarray, kept: np.ndarray, levels: np.ndarray
@@ -124,7 +130,7 @@ class ResidualTests:
         if middle.any():
             power = np.mean((whole**2 / spectra.noise_power)[:, middle], axis=1)
             flat = (levels > 0) & (power <= _FLAT * spectra.fine_power(whole, whole))
-            left, before = (np.square(a[:, spectra.band > 2]).sum(axis=1) for a in (kept, whole))
+            left, before = (spectra.fine_power(a, a) for a in (kept, whole))
             self._flat += int(flat.sum())
             self._noisy += int((flat & (left > _MOST_KEPT * before)).sum())
 

@@ -12,6 +12,8 @@ BANDS = 8
 _AUDIBLE = 0.25
 #: A denoised patch whose finest detail has more than this share of the image's holds texture.
 _TEXTURED = 0.03
+#: So many patches without texture tell the noise's level to 5%, as well as a blind estimate does.
+_FEWEST_PLAIN = 8
 
 
 @dataclass(frozen=True)
@@ -94,8 +96,17 @@ class Spectra:
         plain = (kept <= _TEXTURED * whole) & (stated > 0)
         # Of faint texture, a filter keeps less than half.
         measured = whole - 2 * kept
-        scale = np.median(measured[plain] / stated[plain]) if plain.mean() > 0.1 else 1.0
+        enough = plain.sum() > min(_FEWEST_PLAIN, len(plain) / 10)
+        scale = _usual_ratio(measured[plain], stated[plain]) if enough else 1.0
         removed = self.fine_power(image, image - result)
         levels = np.where(plain, measured, np.clip(scale * stated, removed, whole))
         # Of correlated noise, the finest detail holds too little to overrule the model.
         return (levels if self.is_white else np.maximum(levels, stated)) * (stated > 0)
+
+
+def _usual_ratio(measured: np.ndarray, stated: np.ndarray) -> float:
+    """The median ratio, weighted by `stated`: black patches say little about bright ones."""
+    order = np.argsort(measured / stated)
+    shares = np.cumsum(stated[order])
+    middle = order[np.searchsorted(shares, shares[-1] / 2)]
+    return float(measured[middle] / stated[middle])

@@ -14,7 +14,9 @@ from napari_nonlocal.pipeline.image.source import Source
 from napari_nonlocal.pipeline.tiling.tiles import spread_indices
 
 #: Where a model expects next to no noise, one photon would look like structure.
-_LEAST_VARIANCE = 0.1
+LEAST_VARIANCE = 0.1
+#: As good as none, but not the zero that marks a hole.
+_TINY_VARIANCE = 1e-6
 
 
 def window_boxes(layout: Layout, box: Box, frames: int, voxels: int, count: int) -> list[Box]:
@@ -81,8 +83,11 @@ class Window:
         for at in self.layout.channels:
             yield self.layout.to_block(array[self.layout.index(at, (slice(None),) * 4)])
 
-    def variance(self, level: np.ndarray) -> np.ndarray:
-        """What the models expect where the noise-free image is `level`; 0 in holes and alpha."""
+    def variance(self, level: np.ndarray, least: float = _TINY_VARIANCE) -> np.ndarray:
+        """What the models expect where the noise-free image is `level`; 0 in holes and alpha.
+
+        It is no less than the share `least` of its channel's mean.
+        """
         variance = np.zeros(level.shape)
         for at, model in zip(self.layout.channels, self.models, strict=True):
             box = tuple(
@@ -91,7 +96,7 @@ class Window:
             valid = np.isfinite(level[box])
             if valid.any() and not model.is_noiseless:
                 own = model_within(model, self.layout, box).variance(np.nan_to_num(level[box]))
-                variance[box] = valid * np.maximum(own, _LEAST_VARIANCE * own[valid].mean())
+                variance[box] = valid * np.maximum(own, least * own[valid].mean())
         return variance
 
     def autocorrelation(self, channel: int) -> tuple[tuple[float, ...], ...]:
