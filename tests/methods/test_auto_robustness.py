@@ -15,16 +15,11 @@ from napari_nonlocal import samples
 pytestmark = pytest.mark.filterwarnings("ignore::napari_nonlocal.NoiseWarning")
 
 UNIT, ADAPTIVE = nl.Gaussian(1), nl.Gaussian(1, adaptive=True)
-KNOWN_FAILURES = {
-    ("depth-gain", "cells"): "0.31 dB behind the blur.",
-}
 
 
 @pytest.mark.parametrize(("scene", "photons"), [("cells", 5), ("beads", 100)])
 @pytest.mark.parametrize("kind", microscope.KINDS)
-def test_every_kind_beats_a_blur_and_keeps_its_light(kind, scene, photons, request):
-    if reason := KNOWN_FAILURES.get((kind, scene)):
-        request.applymarker(pytest.mark.xfail(reason=reason))
+def test_every_kind_beats_a_blur_and_keeps_its_light(kind, scene, photons):
     case = microscope.expose(microscope.scene(scene), kind, photons)
     assert not robustness.score(case).faults
 

@@ -117,13 +117,13 @@ def test_missing_choices_are_asked_for(batch, press):
 def test_cancel_leaves_no_partial_file(batch, press, qtbot, tmp_path):
     started = threading.Event()
 
-    def endless(self, block, units):
+    def endless(self, feed, box):
         started.set()
         while not threading.Event().wait(0.01):
-            block.checkpoint()
+            feed.checkpoint()
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(nl.Auto, "filter_in_units", endless)
+        patch.setattr(nl.Auto, "filter_feed", endless)
         batch.run_button.native.click()
         qtbot.waitUntil(started.is_set, timeout=60_000)
         batch.runner.cancel_button.native.click()

@@ -2,33 +2,56 @@
 
 import functools
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from napari_nonlocal.kernels.support import simd
-from napari_nonlocal.kernels.support.buffers import plain_floats
+from napari_nonlocal.kernels.support.buffers import plain_floats, require
 from napari_nonlocal.kernels.support.jit import kernel, subroutine
 from napari_nonlocal.kernels.support.simd import LANES, NARROW, address, advance, load, splat, store
 
 _STEP = 2 * LANES  # Two sums at a time, so that neither waits for the other's additions.
 
 
+class Taps(NamedTuple):
+    """A filter whose item j is the sum of `weights[j] * array[sources[j]]`, in float32."""
+
+    sources: np.ndarray
+    weights: np.ndarray
+    length: int
+
+    @classmethod
+    def of(cls, sources: np.ndarray, weights: np.ndarray | float, length: int) -> "Taps":
+        """For an axis of `length`. Sources beyond its ends are mirrored, repeating the ends."""
+        sources = sources % (2 * length)
+        return cls(
+            np.ascontiguousarray(np.minimum(sources, 2 * length - 1 - sources), np.intp),
+            np.array(np.broadcast_to(weights, sources.shape), np.float32, order="C"),
+            length,
+        )
+
+    def __call__(self, array: np.ndarray, axis: int) -> np.ndarray:
+        require(array.shape[axis] == self.length, "an axis as long as its filter's")
+        return _filtered(array, axis % array.ndim, self.sources, self.weights)
+
+
 def weighted_take(
     array: np.ndarray, axis: int, sources: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
-    """Along `axis`, item j becomes the sum of `weights[j] * array[sources[j]]`, in float32.
-
-    Sources beyond the ends are mirrored back, repeating the end items.
-    """
-    return _filtered(array, axis, *_tables(sources, weights, array.shape[axis]))
+    """Filter along `axis` with `Taps` that are needed only once."""
+    return Taps.of(sources, weights, array.shape[axis])(array, axis)
 
 
-def blur_planes(array: np.ndarray, taps: np.ndarray) -> np.ndarray:
+def blur_along(array: np.ndarray, axis: int, taps: Sequence[float] | np.ndarray) -> np.ndarray:
+    """Filter one axis with an odd number of `taps`."""
+    return _blur(tuple(taps), array.shape[axis])(array, axis)
+
+
+def blur_planes(array: np.ndarray, taps: Sequence[float] | np.ndarray) -> np.ndarray:
     """Filter the last two axes with an odd number of `taps`."""
-    for axis in (array.ndim - 1, array.ndim - 2):
-        array = _filtered(array, axis, *_blur_tables(tuple(taps), array.shape[axis]))
-    return array
+    return blur_along(blur_along(array, -1, taps), -2, taps)
 
 
 def box_sum(volume: np.ndarray, radii: tuple[int, ...]) -> np.ndarray:
@@ -43,18 +66,10 @@ def box_sum(volume: np.ndarray, radii: tuple[int, ...]) -> np.ndarray:
     return plain_floats(volume)
 
 
-def _tables(sources: np.ndarray, weights: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
-    sources = sources % (2 * length)
-    return (
-        np.ascontiguousarray(np.minimum(sources, 2 * length - 1 - sources), np.intp),
-        np.array(np.broadcast_to(weights, sources.shape), np.float32, order="C"),
-    )
-
-
-@functools.lru_cache(maxsize=16)
-def _blur_tables(taps: tuple[float, ...], length: int) -> tuple[np.ndarray, np.ndarray]:
+@functools.lru_cache(maxsize=256)
+def _blur(taps: tuple[float, ...], length: int) -> Taps:
     around = np.arange(length)[:, None] + np.arange(len(taps)) - len(taps) // 2
-    return _tables(around, np.array(taps), length)
+    return Taps.of(around, np.array(taps), length)
 
 
 def _filtered(array: np.ndarray, axis: int, sources: np.ndarray, weights: np.ndarray) -> np.ndarray:

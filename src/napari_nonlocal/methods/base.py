@@ -117,8 +117,6 @@ class Block:
         the share of the block's work that was done since the last call.
     map
         Like `map`, on the threads that this block has been given.
-    shared
-        Where the tiles of one plane or stack may leave work for those that follow, or None.
     """
 
     values: np.ndarray
@@ -135,7 +133,6 @@ class Block:
     precision: np.ndarray | None = None
     checkpoint: Callable[..., None] = lambda share=0.0: None
     map: Callable[..., Iterator[Any]] = map
-    shared: list[Any] | None = None
 
     def grown_core(self, radii: tuple[int, ...]) -> tuple[Box, Box]:
         """The core widened by `radii` as far as the block goes, and the core's place in that."""
@@ -146,17 +143,6 @@ class Block:
         if self.compared is None:
             return self.values, self.level, self.sigma
         return self.compared, self.compared_level, None if self.precision is None else self.sigma
-
-
-@dataclass(frozen=True)
-class Units:
-    """The way back to the image's units, for a block's core with the filter's `margin`.
-
-    `noisy` has those (Z, Y, X) pixels of the image, and `restore` converts their filtered values.
-    """
-
-    noisy: np.ndarray
-    restore: Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -211,14 +197,6 @@ class BlockFilter(ABC):
     @abstractmethod
     def filter(self, block: Block) -> np.ndarray:
         """Return the (Z, Y, X) denoised `block.values[block.frame][block.core]`."""
-
-    def margin(self, geometry: Geometry) -> tuple[int, ...]:
-        """How much of the `reach` `filter_in_units` needs in the image's own units."""
-        return (0, 0, 0)
-
-    def filter_in_units(self, block: Block, units: Units) -> np.ndarray:
-        """Like `filter`, but the result has the image's own units."""
-        return units.restore(self.filter(block))
 
 
 @dataclass(frozen=True)

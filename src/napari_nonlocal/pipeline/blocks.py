@@ -1,27 +1,40 @@
 """Cuts an image into the blocks that methods get, and turns their results back."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from napari_nonlocal.kernels.mirror import mirror_sources
-from napari_nonlocal.methods.base import Block, Geometry, Units, grow, slabs
+from napari_nonlocal.methods.base import Block, Geometry, grow, slabs
 from napari_nonlocal.noise import NoiseModel, hot_pixels, stripes
+from napari_nonlocal.noise.models.domain import Domain
 from napari_nonlocal.pipeline.image.aligned import model_in
 from napari_nonlocal.pipeline.image.axes import Box, shape_of
 from napari_nonlocal.pipeline.tiling.tile_map import Tile
 
 MODEL_REACH = 2  # How far in Y and X a noise model looks when it stabilises a pixel.
 _LEVEL_STEP = 1024  # Coarse, so that most tiles of an image subtract the same level.
-_LARGEST = 1e15  # In units of the noise; squared differences still fit float32.
+LARGEST = 1e15  # In units of the noise; squared differences still fit float32.
 #: The arrays of a `Domain` that a `Block` takes, and the field for the level that each lacks.
 _LAYERS = {"values": "level", "compared": "compared_level", "sigma": None, "precision": None}
 
 
 @dataclass(frozen=True)
-class _Pixels:
+class Units:
+    """The way back to the image's units, for a block's core.
+
+    `noisy` has those (Z, Y, X) pixels of the image, and `restore` converts their filtered values.
+    """
+
+    noisy: np.ndarray
+    restore: Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class RawPixels:
     """A (T, Z, Y, X) `box` of a channel, with the core's place in it.
 
     `sources` has the flat index of each hole's stand-in, and -1 at valid pixels.
@@ -52,7 +65,6 @@ class BlockReader:
     averaging: bool = False
     reach: tuple[int, ...] = (0, 0, 0)
     fill_depth: tuple[int, ...] = (0, 0, 0)
-    margin: tuple[int, ...] = (0, 0, 0)
 
     def halo(self, holes: bool) -> tuple[int, ...]:
         """How far beyond a core, along (T, Z, Y, X), a block is read."""
@@ -67,16 +79,15 @@ class BlockReader:
 
     def read(self, tile: Tile) -> tuple[Block, Units] | None:
         """The block of a tile, and the way back from it. None if all its pixels are missing."""
-        pixels, labels = self._pixels(tile, holes=False), tile.source.labels
-        if (valid := _valid(tile, pixels)) is not None:
+        pixels, labels = self.pixels(tile, holes=False), tile.source.labels
+        if (valid := valid_in(tile, pixels)) is not None:
             if not valid[pixels.inner].any():
                 return None
-            pixels = self._with_sources(tile, self._pixels(tile, holes=True))
+            pixels = self.with_sources(tile, self.pixels(tile, holes=True))
         # What lies further out served only to fill holes.
         kept, inner = grow(pixels.inner, self.halo(holes=False), pixels.values.shape)
         box = _moved(kept, [span.start for span in pixels.box])
-        wide = grow(pixels.inner, (0, *self.margin), pixels.values.shape)[0]
-        fields, units = self._stabilized(tile, replace(pixels, inner=wide), kept)
+        fields, units = self._stabilized(tile, pixels, kept)
         block = Block(
             geometry=self.geometry,
             frame=inner[0].start,
@@ -86,17 +97,18 @@ class BlockReader:
             labels=None if labels is None else labels.block(tile.at, box),
             checkpoint=tile.checkpoint,
             map=tile.map,
-            shared=tile.shared,
             **fields,
         )
         return block, units
 
-    def _pixels(self, tile: Tile, holes: bool) -> _Pixels:
+    def pixels(self, tile: Tile, holes: bool) -> RawPixels:
+        """A tile with its halo."""
         box, inner = tile.with_halo(self.halo(holes))
-        return _Pixels(box, inner, tile.read(box))
+        return RawPixels(box, inner, tile.read(box))
 
-    def _with_sources(self, tile: Tile, pixels: _Pixels) -> _Pixels:
-        valid = _valid(tile, pixels)
+    def with_sources(self, tile: Tile, pixels: RawPixels) -> RawPixels:
+        """The same, with a stand-in for each hole. It must have holes, and valid pixels too."""
+        valid = valid_in(tile, pixels)
         assert valid is not None
         # Deep enough for the model and the repair, which look at filled pixels too.
         depths = (np.subtract(self.halo(True), self.halo(False)) // 2).tolist()
@@ -105,7 +117,7 @@ class BlockReader:
         np.copyto(sources, -1, where=valid)
         return replace(pixels, sources=sources)
 
-    def _stabilized(self, tile: Tile, pixels: _Pixels, kept: Box) -> tuple[dict[str, Any], Units]:
+    def _stabilized(self, tile: Tile, pixels: RawPixels, kept: Box) -> tuple[dict[str, Any], Units]:
         """The block's arrays and levels. A few planes at a time are held in float64."""
         shape = shape_of(kept)
         fields: dict[str, Any] = {}
@@ -153,10 +165,8 @@ class BlockReader:
 
         return fields, Units(_joined([one.noisy for _, one in restores]), restore_all)
 
-    def _slab(
-        self, tile: Tile, pixels: _Pixels, part: Box
-    ) -> tuple[dict[str, tuple[np.ndarray, float]], Units | None]:
-        """The float32 arrays of `part` with their levels, and what restores its core."""
+    def domain(self, tile: Tile, pixels: RawPixels, part: Box) -> tuple[Domain, np.ndarray, Box]:
+        """`part` of some pixels, stabilised; their core in the image's units; and its place."""
         model = model_in(self.model, tile.source.layout, tile.at, pixels.box)
         model = model.map_arrays(lambda values: pixels.filled(values, part))
         inner = tuple(
@@ -168,14 +178,20 @@ class BlockReader:
             values, _ = hot_pixels.repair(values, model)
         if self.destripe:
             values = stripes.remove(values, model)
-        if self.repair or self.destripe:
+        if self.repair or self.destripe or pixels.sources is not None:
             noisy = values[inner].copy()
         # Their light is still part of the image, so `noisy` keeps them.
         if model.noisy_pixels:
             values = hot_pixels.calm(values, model)
-        domain = model.domain(values, self.averaging)
+        return model.domain(values, self.averaging), noisy, inner
+
+    def _slab(
+        self, tile: Tile, pixels: RawPixels, part: Box
+    ) -> tuple[dict[str, tuple[np.ndarray, float]], Units | None]:
+        """The float32 arrays of `part` with their levels, and what restores its core."""
+        domain, noisy, inner = self.domain(tile, pixels, part)
         layers = {
-            name: _narrowed(array) if level else (_like(array, values), 0.0)
+            name: _narrowed(array) if level else (_like(array, domain.values), 0.0)
             for name, level in _LAYERS.items()
             if (array := getattr(domain, name)) is not None
         }
@@ -193,7 +209,7 @@ def _joined(slabs: list[np.ndarray]) -> np.ndarray:
     return slabs[0] if len(slabs) == 1 else np.concatenate(slabs)
 
 
-def _valid(tile: Tile, pixels: _Pixels) -> np.ndarray | None:
+def valid_in(tile: Tile, pixels: RawPixels) -> np.ndarray | None:
     """None if there are no holes."""
     if not tile.source.may_have_holes:
         return None
@@ -212,8 +228,8 @@ def _narrowed(values: np.ndarray) -> tuple[np.ndarray, float]:
     low, high = float(values.min()), float(values.max())
     level = float(math.trunc(min(max(0.0, low), high) / _LEVEL_STEP) * _LEVEL_STEP)
     shifted = values - level if level else values
-    if max(high - level, level - low) > _LARGEST:
-        shifted = np.clip(shifted, -_LARGEST, _LARGEST)
+    if max(high - level, level - low) > LARGEST:
+        shifted = np.clip(shifted, -LARGEST, LARGEST)
     return shifted.astype(np.float32, order="C"), level
 
 

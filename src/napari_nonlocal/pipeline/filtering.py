@@ -6,8 +6,11 @@ from typing import Self
 
 import numpy as np
 
-from napari_nonlocal.methods.base import FILL_DEPTH, Block, BlockFilter, Channel, Geometry, Units
-from napari_nonlocal.pipeline.blocks import BlockReader
+from napari_nonlocal.methods.base import FILL_DEPTH, Block, BlockFilter, Channel, Geometry
+from napari_nonlocal.methods.feed import FeedFilter
+from napari_nonlocal.pipeline.blocks import BlockReader, Units
+from napari_nonlocal.pipeline.feeding import feed_of
+from napari_nonlocal.pipeline.image.axes import shape_of
 from napari_nonlocal.pipeline.image.source import Source
 from napari_nonlocal.pipeline.progress import Progress
 from napari_nonlocal.pipeline.tiling import tiles
@@ -48,12 +51,19 @@ class Filtering:
 
         filter = filter.resolve(Channel(geometry, has_labels, samples))
         reach, depth = filter.reach(geometry, has_labels), filter.fill_depth(geometry)
-        margin = filter.margin(geometry)
-        return cls(filter, replace(reader, reach=reach, fill_depth=depth, margin=margin))
+        return cls(filter, replace(reader, reach=reach, fill_depth=depth))
 
     @property
     def largest_tile(self) -> tuple[int, ...]:
-        return self.filter.tile(self.reader.geometry)
+        geometry = self.reader.geometry
+        return self.filter.tile(geometry) if self._fed is None else geometry.shape
+
+    @property
+    def _fed(self) -> FeedFilter | None:
+        filter, reader = self.filter, self.reader
+        if isinstance(filter, FeedFilter) and not reader.model.is_noiseless:
+            return filter if filter.takes_feed(reader.geometry) else None
+        return None
 
     @property
     def threads(self) -> int:
@@ -63,17 +73,20 @@ class Filtering:
         return self.reader.halo(holes)
 
     def __call__(self, tile: Tile) -> np.ndarray:
+        if (fed := self._fed) is not None:
+            out = np.empty(shape_of(tile.core)) if tile.out is None else tile.out
+            fed.filter_feed(feed_of(self.reader, tile, out, fed.kept_share), tile.core)
+            return out
         read = None if self.reader.model.is_noiseless else self.reader.read(tile)
         if read is None:
             return tile.pixels()
         block, units = read
-        return self.finished(tile, block, units, self.filter.filter_in_units(block, units))
+        return self.finished(tile, block, units, units.restore(self.filter.filter(block)))
 
     def finished(self, tile: Tile, block: Block, units: Units, result: np.ndarray) -> np.ndarray:
         """A result with the share of the noise that is to be kept, and with its holes."""
         if kept := self.filter.kept_share:
-            noisy = units.noisy[block.grown_core(self.reader.margin)[1]]
-            result = kept * noisy.astype(np.float64) + (1 - kept) * result
+            result = kept * units.noisy.astype(np.float64) + (1 - kept) * result
         return result if block.valid is None else np.where(_valid(block), result, tile.pixels())
 
 

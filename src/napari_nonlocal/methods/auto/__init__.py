@@ -1,31 +1,35 @@
 """The default method, which needs no training and no settings."""
 
 import functools
+import itertools
 import math
-import operator
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
 from napari_nonlocal._references import HERBRETEAU
 from napari_nonlocal._settings import setting
-from napari_nonlocal.kernels.resample import box_sum
 from napari_nonlocal.methods.auto import cascade, faint, light, spots
-from napari_nonlocal.methods.auto.grids import Region
+from napari_nonlocal.methods.auto.grids import shape_of
+from napari_nonlocal.methods.auto.image import Image
 from napari_nonlocal.methods.auto.levels import levels_for
 from napari_nonlocal.methods.auto.noise_level import LocalNoise
-from napari_nonlocal.methods.auto.rims import with_shared_rims
 from napari_nonlocal.methods.auto.scales import SMALLEST_SIDE
-from napari_nonlocal.methods.base import Block, Box, Geometry, Method, Units, grow
+from napari_nonlocal.methods.auto.streams import even_spans
+from napari_nonlocal.methods.base import Block, Box, Geometry, Method
+from napari_nonlocal.methods.feed import Feed, FeedFilter
 from napari_nonlocal.methods.nlm import NLM
 
-_NEGATIVES_AROUND = (0, 4, 4)
+#: The most pixels in a section along Z and X that is worked through at once. Memory grows with it.
+_PLANE_SECTION, _VOLUME_SECTION = 8192, 80_000
+#: Two strips both compute a margin at their common face, which is this much wider along X than Z.
+_WIDER_MARGIN = 4
 
 
 @dataclass(frozen=True)
-class Auto(Method):
+class Auto(FeedFilter, Method):
     """The default method: multiscale non-local denoising that needs no tuning.
 
     A first estimate from a sliding DCT shows which patches are similar. Each group of similar
@@ -87,7 +91,7 @@ class Auto(Method):
         return tuple(np.minimum(self.reach(geometry), largest).tolist())
 
     def tile(self, geometry: Geometry) -> tuple[int, ...]:
-        """Large, since the halo is wide; threads share a tile instead."""
+        """For blocks, as of joint channels. Large, since the halo is wide; threads share one."""
         if geometry.shape[0] > 1:
             return (104, 184, 184)
         return (1, *[int(1200 / math.sqrt(2 * geometry.time_radius + 1))] * 2)
@@ -96,64 +100,28 @@ class Auto(Method):
         """As many as the image has bands for."""
         return 8 if math.prod(geometry.shape) > 200**2 and not _is_thin(geometry) else 1
 
-    def margin(self, geometry: Geometry) -> tuple[int, ...]:
-        """What the corrections of spots and of light need around a pixel."""
-        if _is_thin(geometry):
-            return (0, 0, 0)
-        return tuple((spots.margin(geometry) + light.reach(geometry)).tolist())
-
     def filter(self, block: Block) -> np.ndarray:
         """The result, if the block's values are the image's own."""
-        box = block.grown_core(self.margin(block.geometry))[0]
-        return self.filter_in_units(block, Units(block.values[block.frame][box], np.array))
+        if _is_thin(block.geometry):
+            return self._for_thin_images().filter(block)
+        return super().filter(block)
 
-    def filter_in_units(self, block: Block, units: Units) -> np.ndarray:
+    def takes_feed(self, geometry: Geometry) -> bool:
+        """Any image with room for the smallest block."""
+        return not _is_thin(geometry)
+
+    def filter_feed(self, feed: Feed, box: Box) -> None:
         """Denoise at each scale, merge the scales, and give spots and regions their light back."""
-        geometry = block.geometry
-        if _is_thin(geometry):
-            return units.restore(self._for_thin_images().filter(block))
-        wide = block.grown_core(self.margin(geometry))[0]
-        box, core = (_in_image(one, block) for one in (wide, block.core))
-        # The light is summed over this, once its spots have theirs back.
-        lit = grow(core, tuple(light.reach(geometry).tolist()), geometry.shape)[0]
-        noise = LocalNoise.measure(block, max(self.strength, 1))
-
-        def smooth(part: Box) -> np.ndarray:
-            levels = levels_for(geometry, self.effort)
-            steps: tuple[Callable[[], Any], ...] = (
-                lambda: cascade.cascade(levels, part, block, noise.level),
-                lambda: faint.Blur.of(block, part, noise),
-            )
-            filtered, blur = block.map(operator.call, steps)
-            blur.mix_into(filtered)
-            return filtered[None]
-
-        filtered = Region.at(box, with_shared_rims(block, self, box, self.margin(geometry), smooth))
-        result = Region.at(box, units.restore(filtered.data[0]))
-        counted = Region.at(box, _are_counts(units.noisy, geometry))
-        residual = Region.at(box, np.empty_like(filtered.data))
-        np.subtract(units.noisy, result.data, out=residual.data[0], casting="unsafe")
-        # Holes and padding come back as they were, and take no part in what follows.
-        changed = Region.at(box, ~_padding(residual.data[0] == 0))
-        if block.valid is not None:
-            changed.data[...] &= block.valid[block.frame][wide]
-            residual.data[0, ~changed.data] = 0
-        result = Region.at(lit, result[lit].copy())
-
-        candidates = spots.candidates(block, lit, noise.for_spots)
-        change = Region.at(box, spots.lost_light(candidates, filtered, residual, block)[0])
-        _keep_positive(change[lit], result[lit], counted[lit])
-        change[lit][...] *= changed[lit]
-        if geometry.unbiased:
-            left = Region.at(lit, residual[lit] - change[lit])
-            del residual
-            change[core][...] += light.missing_light(
-                left, filtered[lit][0], result[lit], changed[lit], core, block
-            )
-        total = change[core].astype(np.float64)
-        _keep_positive(total, result[core], counted[core])
-        total += result[core]
-        return total
+        strips = _strips(box, feed.geometry)
+        feed = replace(feed, checkpoint=functools.partial(_in_part, feed.checkpoint, len(strips)))
+        for strip in strips:
+            image = Image.of(feed)
+            noise = LocalNoise.measure(image, max(self.strength, 1))
+            levels = levels_for(feed.geometry, self.effort)
+            filtered = cascade.cascade(levels, image.pixels, noise.level, feed.frame)
+            residuals = faint.residuals(image, filtered, noise)
+            residuals = spots.corrected(image, filtered, residuals, noise.for_spots)
+            light.written(image, residuals).run(strip)
 
     def _for_thin_images(self) -> NLM:
         return NLM(math.sqrt(max(self.strength, 1)), 5, 15, shrinkage_size=5)
@@ -166,31 +134,26 @@ def _reach(geometry: Geometry, effort: str) -> tuple[int, ...]:
     return tuple((light.reach(geometry) + corrected).tolist())
 
 
-def _in_image(box: Box, block: Block) -> Box:
-    return tuple(slice(s.start + i, s.stop + i) for s, i in zip(box, block.origin, strict=True))
+def _strips(box: Box, geometry: Geometry) -> list[Box]:
+    """`box`, cut along Z and X as far as memory demands."""
+    (depth, _, width), layers, columns = shape_of(box), 1, 1
+    most = _VOLUME_SECTION if geometry.shape[0] > 1 else _PLANE_SECTION
+    # The stages work on the margins too, which are most of a thin box of a deep stack.
+    margin = min(int(spots.margin(geometry)[0]) * 2, geometry.shape[0] - depth)
+    while (depth / layers + margin) * width / columns * (2 * geometry.time_radius + 1) > most:
+        if _WIDER_MARGIN * depth / layers > width / columns and layers < depth:
+            layers += 1
+        elif columns < width:
+            columns += 1
+        else:
+            break
+    return list(
+        itertools.product(even_spans(box[0], layers), [box[1]], even_spans(box[2], columns))
+    )
 
 
-def _padding(is_unchanged: np.ndarray) -> np.ndarray:
-    """The unchanged pixels that have such a neighbour. A lone one is so by chance."""
-    beside = np.zeros_like(is_unchanged)
-    for marks, others in ((beside, is_unchanged), (beside.mT, is_unchanged.mT)):
-        marks[:, 1:] |= others[:, :-1]
-        marks[:, :-1] |= others[:, 1:]
-    return beside & is_unchanged
-
-
-def _are_counts(noisy: np.ndarray, geometry: Geometry) -> np.ndarray:
-    """Where photons are counted from zero: no pixel around is negative, as some are otherwise."""
-    if geometry.dark is None or not (is_negative := noisy < 0).any():
-        return np.broadcast_to(geometry.dark is not None, noisy.shape)
-    return box_sum(is_negative, _NEGATIVES_AROUND) == 0
-
-
-def _keep_positive(change: np.ndarray, result: np.ndarray, are_counts: np.ndarray) -> None:
-    """Limit a `change` in place, so that counts stay at zero or above."""
-    for one, before, counted in zip(change, result, are_counts, strict=True):
-        if (is_negative := one + before < 0).any():
-            np.copyto(one, -before, where=is_negative & (before >= 0) & counted)
+def _in_part(checkpoint: Callable[..., None], parts: int, share: float = 0.0) -> None:
+    checkpoint(share / parts)
 
 
 def _is_thin(geometry: Geometry) -> bool:

@@ -7,8 +7,10 @@ import functools
 
 import numpy as np
 
-from napari_nonlocal.methods.auto.cells import along, cell_pixels, filtered_variance
+from napari_nonlocal.kernels.resample import Taps
+from napari_nonlocal.methods.auto.cells import filtered_variance
 from napari_nonlocal.methods.auto.grids import Region
+from napari_nonlocal.methods.base import Box
 
 CELL = 8
 #: The bands: the corner of the spectrum, its far ends along Y and along X, and the ring inside.
@@ -25,20 +27,33 @@ _MEANS = (_RECTANGLES[..., :1] <= _FREQUENCIES) & (_RECTANGLES[..., 1:] >= _FREQ
 _MEANS = _MEANS / _MEANS.sum(axis=2, keepdims=True)
 
 
-def energies(planes: Region) -> np.ndarray:
-    """The (band, Z, Y, X) mean squares of the coefficients."""
-    data, count = planes.data, CELL - _LOWEST
+def energies(planes: Region, box: Box) -> np.ndarray:
+    """The (band, Z, Y, X) mean squares of the coefficients, in the cells that fill a `box`."""
+    data = planes.data[0]
     for axis in (-2, -1):
-        pixels = cell_pixels(planes.start[axis], data.shape[axis], CELL)
-        # A mirrored cell has half its coefficients at zero, so the last one moves inside instead.
-        pixels[-1] -= pixels[-1, -1] + 1 - data.shape[axis]
-        data = along(data, axis, pixels.repeat(count, 0), np.tile(_DCT[_LOWEST:], (len(pixels), 1)))
+        start, stop = (end - planes.start[axis] for end in (box[axis].start, box[axis].stop))
+        data = _transform(start, stop, data.shape[axis])(data, axis)
     squares = np.square(data, out=data)
-    rows, columns = (np.arange(length).reshape(-1, count) for length in squares.shape[1:])
+    rows, columns = squares.shape[1:]
     return np.stack([
-        along(along(squares, -2, rows[:, y > 0], y[y > 0]), -1, columns[:, x > 0], x[x > 0])
-        for y, x in _MEANS
+        _means(band, 1, columns)(_means(band, 0, rows)(squares, -2), -1)
+        for band in range(len(_MEANS))
     ])  # fmt: skip
+
+
+@functools.lru_cache(maxsize=64)
+def _transform(start: int, stop: int, length: int) -> Taps:
+    # A mirrored cell has half its coefficients at zero, so the last one moves inside instead.
+    pixels = np.minimum(np.arange(start, stop, CELL), stop - CELL)[:, None] + np.arange(CELL)
+    weights = np.tile(_DCT[_LOWEST:], (len(pixels), 1))
+    return Taps.of(pixels.repeat(len(_FREQUENCIES), 0), weights, length)
+
+
+@functools.lru_cache(maxsize=64)
+def _means(band: int, axis: int, length: int) -> Taps:
+    weights = _MEANS[band, axis]
+    places = np.arange(length).reshape(-1, len(_FREQUENCIES))
+    return Taps.of(places[:, weights > 0], weights[weights > 0], length)
 
 
 @functools.lru_cache(maxsize=16)

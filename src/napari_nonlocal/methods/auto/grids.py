@@ -1,20 +1,21 @@
 """Parts of an image that know their place in it, and grids that are tied to the image.
 
-Every stage computes just the box that the next one needs. As all grids and bands are laid out from
-the image's corner, a pixel's result is the same, bit for bit, in whatever tile it lies.
+As all grids and bands are laid out from the image's corner, a pixel's result is the same, bit for
+bit, in whatever box it is computed.
 """
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from napari_nonlocal.methods.base import Block, Box
+from napari_nonlocal.methods.base import Box
 
-# The planes and rows of references that make one task for a thread.
-_PLANE_BAND, _VOLUME_BAND = (1, 64), (16, 32)
+# The most (Z, Y, X) pixels whose blocks make one task for a thread.
+_PLANE_BAND, _VOLUME_BAND = (1, 64, 1200), (16, 32, 400)
 
 
 @dataclass(frozen=True)
@@ -86,43 +87,35 @@ class Grid:
         """`starts` or `corners`, counted from the corner of `box`."""
         return tuple(along - corner[0] for along, corner in zip(places, self.corners, strict=True))
 
-    def bands(self) -> Iterator["Grid"]:
-        """The grid, split along Z and Y."""
-        parts, heights = [], _PLANE_BAND if self.spans[0] == 1 else _VOLUME_BAND
-        for along, height, span in zip(self.starts, heights, self.spans, strict=False):
-            cuts = np.flatnonzero(np.diff(along // max(height, span))) + 1
-            parts.append([slice(*ends) for ends in itertools.pairwise([0, *cuts, len(along)])])
-        for z, y in itertools.product(*parts):
-            starts, corners = ((a[0][z], a[1][y], a[2]) for a in (self.starts, self.corners))
-            yield Grid(self.size, starts, corners, self.spans)
+    def bands(self, shape: tuple[int, ...]) -> Iterator[tuple[int, "Grid"]]:
+        """The grid in bands, each with the number of its row in an image of this `shape`."""
+        parts, sides = [], _PLANE_BAND if self.spans[0] == 1 else _VOLUME_BAND
+        for along, side, length in zip(self.starts, sides, shape, strict=True):
+            numbers = along * math.ceil(length / side) // length
+            cuts = [0, *(np.flatnonzero(np.diff(numbers)) + 1).tolist(), len(along)]
+            parts.append([(int(numbers[a]), slice(a, b)) for a, b in itertools.pairwise(cuts)])
+        for (_, z), (row, y), (_, x) in itertools.product(*parts):
+            starts, corners = ((a[0][z], a[1][y], a[2][x]) for a in (self.starts, self.corners))
+            yield row, Grid(self.size, starts, corners, self.spans)
+
+
+def shape_of(box: Box) -> tuple[int, ...]:
+    """The lengths of a box."""
+    return tuple([span.stop - span.start for span in box])
 
 
 def overlap(one: Box, other: Box) -> Box:
     """What two boxes have in common."""
-    return tuple(
-        slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(one, other, strict=True)
-    )
+    pairs = zip(one, other, strict=True)
+    return tuple([slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in pairs])
 
 
-def add_bands(
-    sums: np.ndarray,
-    box: Box,
-    grid: Grid,
-    work: Callable[[Grid], np.ndarray],
-    block: Block,
-    share: float,
-) -> None:
-    """Add each band's (2, T, Z, Y, X) sums, as far as they lie in `box`, to those of `box`.
+def around(box: Box, radii: Sequence[int], shape: tuple[int, ...]) -> Box:
+    """`box` widened by `radii` within `shape`."""
+    each = zip(box, radii, shape, strict=True)
+    return tuple([slice(max(s.start - r, 0), min(s.stop + r, n)) for s, r, n in each])
 
-    That is `share` of the block's work.
-    """
 
-    def checked(band: Grid) -> np.ndarray:
-        block.checkpoint()
-        return work(band)
-
-    bands = list(grid.bands())
-    for band, part in zip(bands, block.map(checked, bands), strict=True):
-        block.checkpoint(share / len(bands))
-        shared = overlap(box, band.box)
-        Region.at(box, sums)[shared][...] += Region.at(band.box, part)[shared]
+def with_rows(box: Box, start: int, stop: int) -> Box:
+    """`box` with other ends along Y."""
+    return box[0], slice(start, stop), box[2]

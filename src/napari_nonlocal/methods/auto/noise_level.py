@@ -6,25 +6,26 @@ energy of the finest detail, so that energy caps it. With an adaptive model the 
 where the finest detail is stronger than stated and as even across its spectrum as only noise is.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from napari_nonlocal.kernels.resample import blur_planes
 from napari_nonlocal.methods.auto import bands
 from napari_nonlocal.methods.auto.bands import CELL, FINEST, MIDDLE
-from napari_nonlocal.methods.auto.cells import binned, ramp
-from napari_nonlocal.methods.auto.grids import Region
-from napari_nonlocal.methods.auto.rims import with_shared_rims
+from napari_nonlocal.methods.auto.cells import binned, cell_counts, cells_of, pixels_of, ramp
+from napari_nonlocal.methods.auto.grids import Region, around
+from napari_nonlocal.methods.auto.image import Image
 from napari_nonlocal.methods.auto.scales import Scale
-from napari_nonlocal.methods.base import Block, Box, slabs
+from napari_nonlocal.methods.auto.streams import FLAT, Input, Stream
+from napari_nonlocal.methods.base import Box, Geometry
 
 CELL_SIZES = (1, CELL, CELL)
 _WIDE = np.array([1, 3, 4, 3, 1]) / 12
 _NEAR = np.array([1, 2, 1]) / 4
 #: Outliers, skew and the level are each found from two more cells on each side.
-REACH = CELL * 7 + 1
-_CELLS_AROUND = (0, REACH // CELL + 1, REACH // CELL + 1)
+_CELLS_AROUND = (0, 6, 6)
+REACH = CELL * (_CELLS_AROUND[1] + 1) + 1
 
 _NO_DETAIL = 1e-5  # Cells with less energy are padding or saturation, and say nothing of others.
 _LEAST = 0.01  # Of the variance; keeps ratios finite where all is black.
@@ -57,26 +58,40 @@ _HIGH_PASS_ENERGY = 41 / 64  # Of unit white noise less its blur by `_NEAR`.
 
 @dataclass(frozen=True)
 class NoiseLevel:
-    """The noise's variance in each cell of each plane of the block's own frame."""
+    """The noise's variance in each cell of each plane: one `layer` of a stage."""
 
-    cells: Region
+    cells: Stream
+    layer: int = 0
+
+    def input(self, scale: Scale) -> Input:
+        """For a stage that looks up places in its own box, at `scale`."""
+        return Input(self.cells, lambda box: self._cells(box, scale.halvings))
 
     def at(self, places: tuple[np.ndarray, ...], scale: Scale) -> np.ndarray:
-        """The variance at each (Z, Y, X) combination of `places` in the image at `scale`."""
-        found = self.cells.data[0]
+        """The variance at each (Z, Y, X) combination of rising `places` in the image at `scale`."""
+        box = self._cells(tuple(slice(int(p[0]), int(p[-1]) + 1) for p in places), scale.halvings)
+        found = self.cells.layer(self.layer, box)[0]
         for axis, cell in enumerate(CELL_SIZES):
-            index = (places[axis] << scale.halvings[axis]) // cell - self.cells.start[axis]
+            index = (places[axis] << scale.halvings[axis]) // cell - box[axis].start
             found = found.take(index, axis, mode="clip")
         return found * scale.variance
 
-    def at_points(self, points: np.ndarray) -> np.ndarray:
-        """The variance at (n, 3) pixels."""
-        return self.cells.data[0][tuple((points // CELL_SIZES - self.cells.start).T)]
+    def around(self, box: Box) -> Region:
+        """The cells that a box of pixels touches."""
+        cells = cells_of(box, CELL_SIZES)
+        return Region.at(cells, self.cells.layer(self.layer, cells))
+
+    def _cells(self, box: Box, halvings: tuple[int, ...]) -> Box:
+        each = zip(box, halvings, CELL_SIZES, self.cells.shape, strict=True)
+        return tuple([
+            slice(min((s.start << h) // n, count - 1), min(((s.stop - 1) << h) // n + 1, count))
+            for s, h, n, count in each
+        ])  # fmt: skip
 
 
 @dataclass(frozen=True)
 class LocalNoise:
-    """Three views of a block's noise.
+    """Four views of an image's noise, which are the layers of one stage.
 
     Attributes
     ----------
@@ -86,56 +101,75 @@ class LocalNoise:
         The energy of each cell's own finest detail: noisy, but its sums have no bias.
     for_spots
         What a spot must stand above. It stays up in the dark, where one photon is no spot.
+    to_linear
+        What turns these variances into those of linear values.
     """
 
     level: NoiseLevel
     seen: NoiseLevel
     for_spots: NoiseLevel
+    to_linear: NoiseLevel
 
     @classmethod
-    def measure(cls, block: Block, factor: float) -> "LocalNoise":
-        """The variances of a block, times `factor`."""
-        shape = block.values.shape[1:]
+    def measure(cls, image: Image, factor: float) -> "LocalNoise":
+        """The variances of an image, times `factor`."""
+        survey = _survey(image)
 
-        def in_cells(cells: Box) -> np.ndarray:
-            # Cells that are missing lie at the far end, so only the start is cut.
-            first = np.array([span.start for span in cells])
-            cut = np.maximum((first - _CELLS_AROUND) * CELL_SIZES - block.origin, 0).tolist()
-            rest = (slice(None), *(slice(i, None) for i in cut))
-            origin = tuple(np.add(block.origin, cut).tolist())
-            sigma = None if block.sigma is None else block.sigma[rest]
-            part = replace(block, values=block.values[rest], sigma=sigma, origin=origin)
-            found = block.map(lambda planes: _measured(part, planes), slabs(part.values[:1].shape))
-            corner = tuple(np.floor_divide(origin, CELL_SIZES).tolist())
-            return factor * Region(np.concatenate(list(found), axis=1), corner)[cells]
+        def compute(box: Box) -> tuple[np.ndarray, ...]:
+            seen = around(box, _CELLS_AROUND, survey.shape)
+            cells = _Cells.of(survey[seen], image.geometry, image.feed.level)
+            views = factor * _measured(cells, image.geometry.adaptive)
+            slopes = np.broadcast_to(image.slopes(cells.means) ** 2, cells.means.shape)
+            return tuple(Region.at(seen, view[None])[box].copy() for view in (*views, slopes))
 
-        start = tuple(np.floor_divide(block.origin, CELL_SIZES).tolist())
-        stop = -(-np.add(block.origin, shape) // CELL_SIZES)
-        halo = [max(own.start, n - own.stop) for own, n in zip(block.core, shape, strict=True)]
-        views = with_shared_rims(
-            block, ("noise", factor), tuple(map(slice, start, stop.tolist())),
-            (np.floor_divide(halo, CELL_SIZES) + 2).tolist(), in_cells, _CELLS_AROUND,
-        )  # fmt: skip
-        return cls(*(NoiseLevel(Region(view[None], start)) for view in views))
+        inputs = [survey.near(_CELLS_AROUND)]
+        cells = Stream(image.feed, survey.shape, inputs, compute, cost=CELL, proportions=FLAT)
+        return cls(*(NoiseLevel(cells, layer) for layer in range(4)))
 
 
-def _measured(block: Block, planes: slice) -> np.ndarray:
-    """The three views of `LocalNoise` for some planes."""
-    block.checkpoint()
-    cells = _Cells.of(block, planes)
+def _survey(image: Image) -> Stream:
+    """In each cell: the stated variance, the mean, the energy below the blur and in each band."""
+    geometry = image.geometry
+
+    def needs(cells: Box) -> Box:
+        z, *area = around(pixels_of(cells, CELL_SIZES, geometry.shape), (0, 1, 1), geometry.shape)
+        # The last cell moves inside the image.
+        return z, *(slice(min(span.start, span.stop - CELL), span.stop) for span in area)
+
+    def compute(cells: Box) -> tuple[np.ndarray]:
+        box, seen = pixels_of(cells, CELL_SIZES, geometry.shape), needs(cells)
+        planes = Region.at(seen, np.ascontiguousarray(image.values(seen)))
+
+        def means(values: np.ndarray) -> np.ndarray:
+            return binned(Region.at(box, values), CELL_SIZES).data
+
+        lower = stated = np.ones_like(mean := means(planes[box]))
+        if (sigma := image.sigma(box)) is not None:
+            stated = means(sigma * sigma + (sigma == 0))  # It is 0 deep in a hole.
+        if geometry.adaptive:
+            dips = Region.at(seen, blur_planes(planes.data, _NEAR))[box] - planes[box]
+            lower = means(np.square(np.maximum(dips, 0, out=dips), out=dips))
+        return (np.concatenate([stated, mean, lower, bands.energies(planes, box)]),)
+
+    shape, inputs = cell_counts(geometry.shape, CELL_SIZES), [Input(image.pixels, needs)]
+    return Stream(image.feed, shape, inputs, compute, cost=CELL**2, proportions=FLAT)
+
+
+def _measured(cells: "_Cells", is_adaptive: bool) -> np.ndarray:
+    """The first three views of `LocalNoise`."""
     ratios = cells.pooled(cells.energies, _WIDE) / cells.expected
     is_uneven = ramp(ratios[FINEST].min(axis=0) / ratios[FINEST].max(axis=0), *_UNEVEN)
     middle = ratios[MIDDLE] * _between(_MIDDLE, is_uneven if cells.is_white else 1.0)
     gain = np.maximum(_MARGIN * ratios[FINEST].mean(axis=0), middle)
 
-    around = cells.predicted_around()
-    level, for_spots = np.minimum(gain * around, 1), np.minimum(gain, 1)
+    predicted = cells.predicted_around()
+    level, for_spots = np.minimum(gain * predicted, 1), np.minimum(gain, 1)
     seen = (cells.energies / cells.expected)[FINEST].mean(axis=0) if cells.is_white else level
-    if block.geometry.adaptive:
+    if is_adaptive:
         tail = _tail(cells, seen)
         raised = _raised(cells, tail)
         raised *= raised > 1
-        level = np.maximum(level, raised * np.minimum(around, 1))
+        level = np.maximum(level, raised * np.minimum(predicted, 1))
         for_spots = np.maximum(for_spots * tail, raised * np.maximum(tail / _MOST_FOR_SKEW, 1))
     return np.stack([level, seen, for_spots]) * cells.stated
 
@@ -148,27 +182,23 @@ class _Cells:
     the same, but 0 in cells with no detail.
     """
 
-    planes: Region
+    means: np.ndarray
     stated: np.ndarray
+    lower: np.ndarray
     energies: np.ndarray
     expected: np.ndarray
     predicted: np.ndarray
     counted: np.ndarray
 
     @classmethod
-    def of(cls, block: Block, part: slice) -> "_Cells":
-        geometry, origin = block.geometry, block.origin
-        planes, stated = Region(block.values[block.frame, part], origin), np.ones((), np.float32)
-        if block.sigma is not None:
-            stated = _cell_means(block.sigma[block.frame, part] ** 2, origin)
-        energies = bands.energies(planes) / stated
-        predicted = np.ones_like(energies[0])
+    def of(cls, survey: np.ndarray, geometry: Geometry, level: float) -> "_Cells":
+        (stated, means, lower), energies = survey[:3], survey[3:] / survey[0]
+        predicted = np.ones_like(means)
         if geometry.dark is not None:
-            heights = _cell_means(planes.data, origin) + (block.level - geometry.dark)
-            predicted = -np.expm1(-_RISE * heights.clip(0))
+            predicted = -np.expm1(-_RISE * np.maximum(means + (level - geometry.dark), 0))
         counted = predicted * (energies.max(axis=0) > _NO_DETAIL)
         expected = bands.expected(geometry.autocorrelation[1:])
-        return cls(planes, stated, energies, expected, predicted, counted)
+        return cls(means, stated, lower / stated, energies, expected, predicted, counted)
 
     @property
     def is_white(self) -> bool:
@@ -204,19 +234,13 @@ def _tail(cells: _Cells, seen: np.ndarray) -> np.ndarray:
     """
     if not cells.is_white:
         return np.ones_like(seen)
-    values = cells.planes.data
-    dips = np.minimum(values - blur_planes(values, _NEAR), 0)
-    lower = blur_planes(_cell_means(dips * dips, cells.planes.start) / cells.stated, _WIDE)
+    lower = blur_planes(cells.lower, _WIDE)
     # A hot pixel is no sign of skewed noise, so its cell counts as no more than a loud one.
     usual = _opened(seen.clip(1))
     seen = np.minimum(seen, _LOUD * usual)
     half = (blur_planes(seen, _WIDE) + _NO_DETAIL) * _HIGH_PASS_ENERGY / 2
     lack = np.maximum(_SYMMETRIC - lower / half, 0)
     return 1 + _SKEW_DOUBT * lack * ramp(blur_planes(cells.predicted, _WIDE), *_LIT)
-
-
-def _cell_means(planes: np.ndarray, origin: tuple[int, ...]) -> np.ndarray:
-    return binned(Region(planes, origin), CELL_SIZES).data
 
 
 def _between(ends: tuple[float, float], share: np.ndarray | float) -> np.ndarray | float:

@@ -1,12 +1,14 @@
 """The image at full, half and quarter size, with the noise that each has."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 
-from napari_nonlocal.kernels.resample import weighted_take
+from napari_nonlocal.kernels.resample import Taps
 from napari_nonlocal.methods.auto.grids import Region
-from napari_nonlocal.methods.base import Block, Box, Geometry, slabs
+from napari_nonlocal.methods.auto.streams import Input, Stream
+from napari_nonlocal.methods.base import Box, Geometry
 
 # A symmetric fit to the amplitude of Daubechies' five-moment low-pass filter. It keeps cubics, so
 # flux and slopes survive the way down and up, and it leaves white noise all but white.
@@ -63,34 +65,42 @@ class Scale:
         )
 
 
-def halve(region: Region, fine: Scale, coarse: Scale, block: Block) -> Region:
-    """`region` at the next coarser scale, where pixel j lies between 2j and 2j + 1."""
+def halved(values: Stream, fine: Scale, coarse: Scale) -> Stream:
+    """`values` at the next coarser scale, where pixel j lies between 2j and 2j + 1."""
     axes = _halved_axes(fine, coarse)
 
-    def halved(data: np.ndarray, axis: int) -> np.ndarray:
-        span = region.box[axis]
-        kept = np.arange(span.start // 2, (span.stop + 1) // 2)
-        first = 2 * kept + 1 - FILTER_RADIUS - span.start
-        return weighted_take(data, axis + 1, first[:, None] + np.arange(len(_TAPS)), _TAPS)
+    def needs(box: Box) -> Box:
+        spans = list(box)
+        for axis in axes:
+            first = 2 * box[axis].start + 1 - FILTER_RADIUS
+            last = 2 * box[axis].stop - 1 + FILTER_RADIUS
+            spans[axis] = slice(max(first, 0), min(last, fine.shape[axis]))
+        return tuple(spans)
 
-    cuts = slabs(region.data.shape)
-    planes = block.map(lambda z: halved(halved(region.data[:, z], 1), 2), cuts)
-    rows, columns = ((span.stop + 1) // 2 - span.start // 2 for span in region.box[1:])
-    data = np.empty((*region.data.shape[:2], rows, columns), np.float32)
-    for z, part in zip(cuts, planes, strict=True):
-        data[:, z] = part
-    start = tuple(first // 2 if axis in axes else first for axis, first in enumerate(region.start))
-    return Region(halved(data, 0) if 0 in axes else data, start)
+    def compute(box: Box) -> tuple[np.ndarray]:
+        data = values[seen := needs(box)]
+        for axis in axes:
+            first, count = 2 * box[axis].start - seen[axis].start, box[axis].stop - box[axis].start
+            data = _halving(first, count, data.shape[axis + 1])(data, axis + 1)
+        return (data,)
+
+    cost = 2 ** len(axes) / 2
+    return Stream(values.threads, coarse.shape, [Input(values, needs)], compute, cost=cost)
+
+
+@functools.lru_cache(maxsize=64)
+def _halving(first: int, count: int, length: int) -> Taps:
+    starts = first + 2 * np.arange(count) + 1 - FILTER_RADIUS
+    return Taps.of(starts[:, None] + np.arange(len(_TAPS)), _TAPS, length)
 
 
 def coarse_box(box: Box, fine: Scale, coarse: Scale) -> Box:
     """What `enlarge` needs of the coarser scale to give `box`."""
     needed = list(box)
     for axis in _halved_axes(fine, coarse):
-        sources = _enlarging_sources(box[axis])
-        needed[axis] = slice(
-            max(int(sources.min()), 0), min(int(sources.max()) + 1, coarse.shape[axis])
-        )
+        first = (box[axis].start + 1 - FILTER_RADIUS) // 2
+        last = (box[axis].stop - FILTER_RADIUS) // 2 + FILTER_RADIUS
+        needed[axis] = slice(max(first, 0), min(last, coarse.shape[axis]))
     return tuple(needed)
 
 
@@ -98,10 +108,16 @@ def enlarge(region: Region, box: Box, fine: Scale, coarse: Scale) -> np.ndarray:
     """`box` of the finer scale, interpolated from its `coarse_box`."""
     data = region.data
     for axis in reversed(_halved_axes(fine, coarse)):
-        sources = _enlarging_sources(box[axis])
-        taps = np.arange(box[axis].start, box[axis].stop)[:, None] - 2 * sources + FILTER_RADIUS - 1
-        data = weighted_take(data, axis + 1, sources - region.start[axis], 2 * _TAPS[taps])
+        start, count = box[axis].start - 2 * region.start[axis], box[axis].stop - box[axis].start
+        data = _enlarging(start, count, data.shape[axis + 1])(data, axis + 1)
     return data
+
+
+@functools.lru_cache(maxsize=64)
+def _enlarging(start: int, count: int, length: int) -> Taps:
+    pixels = np.arange(start, start + count)[:, None]
+    sources = (pixels + 1 - FILTER_RADIUS) // 2 + np.arange(FILTER_RADIUS)
+    return Taps.of(sources, 2 * _TAPS[pixels - 2 * sources + FILTER_RADIUS - 1], length)
 
 
 def _notable(lags: tuple[float, ...]) -> tuple[float, ...]:
@@ -111,8 +127,3 @@ def _notable(lags: tuple[float, ...]) -> tuple[float, ...]:
 
 def _halved_axes(fine: Scale, coarse: Scale) -> list[int]:
     return [axis for axis in range(3) if coarse.halvings[axis] > fine.halvings[axis]]
-
-
-def _enlarging_sources(span: slice) -> np.ndarray:
-    first = (np.arange(span.start, span.stop) + 1 - FILTER_RADIUS) // 2
-    return first[:, None] + np.arange(FILTER_RADIUS)

@@ -1,6 +1,7 @@
 """The two kinds of filter that `Auto` chains: shrinking blocks, and solving groups."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -11,14 +12,14 @@ from napari_nonlocal.kernels.auto.ridge import Ridge, solve_groups
 from napari_nonlocal.kernels.auto.sliding_dct import Shrinkage, shrink_blocks
 from napari_nonlocal.kernels.support.buffers import padded_copy
 from napari_nonlocal.kernels.support.simd import NARROW
-from napari_nonlocal.methods.auto.grids import Grid, Region, add_bands
+from napari_nonlocal.methods.auto.grids import Grid
 from napari_nonlocal.methods.auto.noise_level import NoiseLevel
 from napari_nonlocal.methods.auto.scales import Scale
-from napari_nonlocal.methods.base import Block, Box
+from napari_nonlocal.methods.auto.streams import Stream
+from napari_nonlocal.methods.auto.sums import Blocks, Sums
+from napari_nonlocal.methods.base import Box
 
-_NEIGHBOR_SHARE = (
-    0.28  # Each neighbour's share in a coefficient's local energy, along Y and along X.
-)
+_NEIGHBOR_SHARE = 0.28  # Each neighbour's share in a coefficient's local energy.
 _THRESHOLD = 2.8  # The local energy of noise is 1, give or take 0.5.
 _MERGE_THRESHOLD = 0.025
 _MERGE_MEAN_SCALE = 0.01  # The coarser scale knows means better, unless an edge makes it ring.
@@ -30,10 +31,10 @@ _JITTER = 0.12
 class Context:
     """What the stages of one scale share."""
 
-    block: Block
+    frame: int
     scale: Scale
     noise: NoiseLevel
-    #: The share of the block's work that a stage of this scale does, for each unit of its `cost`.
+    #: The share of all the work that a stage of this scale does, for each unit of its `cost`.
     share: float
 
 
@@ -49,31 +50,54 @@ class SlidingDct:
         size = (min(self.size[0], scale.shape[0]), *self.size[1:])
         return Grid.covering(box, scale.shape, size, self.step)
 
-    def add_shrunk(
-        self, sums: np.ndarray, box: Box, values: Region, context: Context, *, noisy: bool
-    ) -> None:
-        """Add to the sums of `box`.
+    def blocks(self, values: Stream, context: Context, *, noisy: bool) -> Blocks:
+        """For a sum of shrunk blocks.
 
         From a `noisy` image, all that noise could have made is removed. Otherwise `values` is a
         difference of two results, and only its faintest parts and its means are removed.
         """
-        grid = self.grid(box, context.scale)
-        overlap = math.prod(max(n / step, 1) for n, step in zip(grid.size, self.step, strict=True))
-        rule = Shrinkage(
-            (len(values.data), *grid.size),
-            _NEIGHBOR_SHARE,
-            ((1.0,), *context.scale.autocorrelation),
-            threshold=_THRESHOLD if noisy else _MERGE_THRESHOLD,
-            squarings=3 if noisy else 0,
-            mean_scale=0 if noisy else _MERGE_MEAN_SCALE,
-            weight=1 / overlap,
-        )
+        size = (min(self.size[0], context.scale.shape[0]), *self.size[1:])
+        overlap = math.prod(max(n / step, 1) for n, step in zip(size, self.step, strict=True))
 
-        def work(band: Grid) -> np.ndarray:
+        def sums(band: Grid) -> np.ndarray:
+            seen = values[band.box]
+            rule = Shrinkage(
+                (len(seen), *size),
+                _NEIGHBOR_SHARE,
+                ((1.0,), *context.scale.autocorrelation),
+                threshold=_THRESHOLD if noisy else _MERGE_THRESHOLD,
+                squarings=3 if noisy else 0,
+                mean_scale=0 if noisy else _MERGE_MEAN_SCALE,
+                weight=1 / overlap,
+            )
             variances = context.noise.at(band.centers, context.scale)
-            return shrink_blocks(values[band.box], band.within(band.starts), variances, rule)
+            return shrink_blocks(seen, band.within(band.starts), variances, rule)
 
-        add_bands(sums, box, grid, work, context.block, context.share * self.cost)
+        return Blocks(lambda box: self.grid(box, context.scale), sums)
+
+
+def pilot(kinds: Sequence[SlidingDct], values: Stream, context: Context) -> Stream:
+    """The weighted mean of all shrunk blocks of a noisy image."""
+    return Sums(
+        values.threads,
+        values.shape,
+        [context.noise.input(context.scale), values.near()],
+        [kind.blocks(values, context, noisy=True) for kind in kinds],
+        lambda sums, box: sums[0] / sums[1],
+        context.share * SlidingDct.cost * len(kinds),
+    )
+
+
+def merged(kind: SlidingDct, both: Stream, context: Context) -> Stream:
+    """The second layer of `both`, which is a result, plus what is clear in the first."""
+    return Sums(
+        both.threads,
+        both.shape,
+        [context.noise.input(context.scale), both.near()],
+        [kind.blocks(both, context, noisy=False)],
+        lambda sums, box: sums[0] / sums[1] + both.layer(1, box),
+        context.share * SlidingDct.cost,
+    )
 
 
 @dataclass(frozen=True)
@@ -101,9 +125,12 @@ class Groups:
         """Whether the image has room for the smallest window."""
         return bool((np.subtract(scale.shape, self.size)[1:] >= NARROW - 1).all())
 
-    def solve(self, box: Box, values: Region, guide: Region, context: Context) -> np.ndarray:
-        """`box` of all frames. Pixels that no group holds keep the guide's value."""
-        grid, scale = self.grid(box, context.scale), context.scale
+    def solved(
+        self, values: Stream, guide: Stream, context: Context, *, averaged: bool = False
+    ) -> Stream:
+        """All frames, `averaged` with the guide or not. A pixel in no group keeps its own."""
+        scale = context.scale
+        grid = self.grid((slice(0, 1),) * 3, scale)
         window = tuple(span - n + 1 for span, n in zip(grid.spans, grid.size, strict=True))
         probes = np.argwhere(np.ones(grid.size))
         z, y, x = probes.T
@@ -117,16 +144,26 @@ class Groups:
         )
         rule = Ridge(grid.size[:2], scale.autocorrelation, self.row_step)
 
-        def work(band: Grid) -> np.ndarray:
+        def sums(band: Grid) -> np.ndarray:
             variances = context.noise.at(band.centers, scale)
             seen = padded_copy(guide[band.box])
             groups = find_groups(
-                seen, context.block.frame, band.within(band.starts), band.within(band.corners),
+                seen, context.frame, band.within(band.starts), band.within(band.corners),
                 tuple(span.start for span in band.box), variances, search,
             )  # fmt: skip
             noisy = padded_copy(values[band.box])
             return solve_groups(noisy, seen, groups, variances * self.penalty, rule)
 
-        sums = np.zeros((2, *guide[box].shape), np.float32)
-        add_bands(sums, box, grid, work, context.block, context.share * self.cost)
-        return np.divide(sums[0], sums[1], out=guide[box].copy(), where=sums[1] > 0)
+        def finish(sums: np.ndarray, box: Box) -> np.ndarray:
+            before = guide[box]
+            result = np.divide(sums[0], sums[1], out=before.copy(), where=sums[1] > 0)
+            return (result + before) * 0.5 if averaged else result
+
+        return Sums(
+            values.threads,
+            values.shape,
+            [guide.near(), context.noise.input(scale), values.near()],
+            [Blocks(lambda box: self.grid(box, scale), sums)],
+            finish,
+            context.share * self.cost,
+        )

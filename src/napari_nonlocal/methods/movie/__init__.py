@@ -76,7 +76,6 @@ def _frames_of(block: Block, shot: np.ndarray, work: float) -> Block:
         geometry=replace(block.geometry, shape=block.values.shape[1:]),
         origin=(0, 0, 0),
         valid=None,
-        shared=None,
         checkpoint=lambda share=0.0: block.checkpoint(share * work),
     )
 

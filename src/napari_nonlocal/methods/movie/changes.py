@@ -15,7 +15,7 @@ from napari_nonlocal.methods.movie.windows import Windows, relative, shared
 
 #: The frames over which time courses are learned, and those shared with the next such span.
 _SPAN, _SPAN_FADE = 64, 8
-_PILOT_WORK, _IN_PLACE_WORK, _GROUPS_WORK = 0.25, 0.35, 0.15
+_PILOT_WORK, _IN_PLACE_WORK = 0.25, 0.35
 
 
 @dataclass(frozen=True)
@@ -36,9 +36,9 @@ class _Span:
 
 def denoise_changes(section: Section, box: Box, effort: str) -> np.ndarray:
     """The denoised changes in a (T, Y, X) box."""
-    context, squares = section.context(_GROUPS_WORK), section.squares
-    follows = effort == "best" and motion.fits(context)
-    frames = motion.needed(box, context)[0] if follows else box[0]
+    scale, squares = section.scale, section.squares
+    follows = effort == "best" and motion.fits(scale)
+    frames = motion.needed(box, scale)[0] if follows else box[0]
 
     result, moving = np.zeros((2, *section.changes[frames].shape), np.float32)
     spans = list(_spans(section, frames))
@@ -48,14 +48,14 @@ def denoise_changes(section: Section, box: Box, effort: str) -> np.ndarray:
         moving[there] += span.weights[own] * span.motion
     if follows:
         guide = Region(result[None], (frames.start, 0, 0))
-        motion.follow(box, guide, section.backdrop[frames], moving, context)
+        motion.follow(box, guide, moving, section)
 
     result = result[relative(box[0], frames)]
     residual = section.changes[box[0]] - result
     for span in spans:
         own, there = span.overlap(box[0])
         for events in span.events if own.start < own.stop else ():
-            context.block.checkpoint()
+            section.block.checkpoint()
             lost = events.fit(squares, residual[there], own)
             result[there, events.row : events.row + squares.side] += span.weights[own] * lost
     return result[:, *box[1:]]
@@ -67,7 +67,7 @@ def _spans(section: Section, frames: slice) -> Iterator[_Span]:
     pilot = section.pilot(covered, _PILOT_WORK)
     for span in windows.touching(frames):
         values, image = section.changes[span], section.backdrop[span].mean(axis=0)
-        block = section.context(_IN_PLACE_WORK * len(values) / len(pilot)).block
+        block = section.volume(_IN_PLACE_WORK * len(values) / len(pilot))
         guide = pilot[relative(span, covered)]
         filtered, events = filter_in_place(values, guide, image, section.squares, block)
         weights = windows.weights(span)[:, None, None]

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from napari_nonlocal.methods.auto.cascade import shrunk
 from napari_nonlocal.methods.auto.cells import ramp
 from napari_nonlocal.methods.auto.grids import Region
-from napari_nonlocal.methods.auto.stages import Context, Groups
+from napari_nonlocal.methods.auto.scales import Scale
+from napari_nonlocal.methods.auto.stages import Context, Groups, merged
+from napari_nonlocal.methods.auto.streams import Stream
 from napari_nonlocal.methods.base import Box
 from napari_nonlocal.methods.movie.frame_noise import blurred
-from napari_nonlocal.methods.movie.section import MERGE
+from napari_nonlocal.methods.movie.section import MERGE, Section
 from napari_nonlocal.methods.movie.windows import relative
 
 #: Where the whole scene drifts, patches of several frames come first.
@@ -17,6 +18,7 @@ _DRIFTS = (0.5, 0.8)  # The mean motion over which they go from no share to thei
 #: Patches of one frame smear nothing in time.
 _GROUPS = Groups((1, 8, 8), step=(3, 7, 7), window=(16, 8, 8), members=48, penalty=1.2)
 _SHARE = 0.75  # Of what groups would change. The guide errs in other ways, so a mix beats both.
+_WORK = 0.15 / (Groups.cost + 1)  # Of the section's, for each unit of a stage's cost.
 
 #: Pixels: the blur that leaves the detail, and that over which the detail's energy is averaged.
 _DETAIL, _AROUND = 4.0, 6.0
@@ -37,40 +39,46 @@ def motion_in(changes: np.ndarray, image: np.ndarray) -> np.ndarray:
     return np.maximum(share, min((_FEW_FRAMES / len(changes)) ** 2, 1))
 
 
-def fits(context: Context) -> bool:
+def fits(scale: Scale) -> bool:
     """Whether the frames have room for groups."""
-    return _GROUPS.fits(context.scale)
+    return _GROUPS.fits(scale)
 
 
-def needed(box: Box, context: Context) -> Box:
+def needed(box: Box, scale: Scale) -> Box:
     """What `follow` needs of its guide to give a box."""
-    return _needed(_DEEP_GROUPS, _needed(_GROUPS, box, context), context)
+    return _needed(_DEEP_GROUPS, _needed(_GROUPS, box, scale), scale)
 
 
-def follow(
-    box: Box, guide: Region, backdrop: np.ndarray, motion: np.ndarray, context: Context
-) -> None:
-    """Improve a box of the `guide` in place. `backdrop` and `motion` have the guide's frames.
+def follow(box: Box, guide: Region, motion: np.ndarray, section: Section) -> None:
+    """Improve a box of the `guide` in place. `motion` has the guide's frames.
 
     What moves over a still ground is best matched alone; a scene that drifts, as a whole. So the
     backdrop's detail is added for the time being, as far as there is motion.
     """
+    backdrop = section.backdrop[guide.box[0]]
     detail = Region((motion * (backdrop - blurred(backdrop, 2 * _DETAIL)))[None], guide.start)
-    wide = _needed(_GROUPS, box, context)
+    wide = _needed(_GROUPS, box, section.scale)
     drift = ramp(motion[relative(wide[0], guide.box[0])].mean((1, 2), keepdims=True), *_DRIFTS)
     if drift.any():
-        guide[wide][...] += _SHARE * drift * _change(_DEEP_GROUPS, wide, guide, detail, context)
-    guide[box][...] += _SHARE * _change(_GROUPS, box, guide, detail, context)
+        guide[wide][...] += _SHARE * drift * _change(_DEEP_GROUPS, wide, guide, detail, section)
+    guide[box][...] += _SHARE * _change(_GROUPS, box, guide, detail, section)
 
 
-def _needed(groups: Groups, box: Box, context: Context) -> Box:
-    return groups.grid(MERGE.grid(box, context.scale).box, context.scale).box
+def _needed(groups: Groups, box: Box, scale: Scale) -> Box:
+    return groups.grid(MERGE.grid(box, scale).box, scale).box
 
 
-def _change(groups: Groups, box: Box, guide: Region, added: Region, context: Context) -> np.ndarray:
+def _change(groups: Groups, box: Box, guide: Region, added: Region, section: Section) -> np.ndarray:
     """What groups clearly change in a box of the guide. They leave coarse noise, which it lacks."""
-    merged, searched = MERGE.grid(box, context.scale).box, _needed(groups, box, context)
-    values = Region.at(searched, context.block.values[:, *searched] + added[searched])
-    scene = Region.at(searched, guide[searched] + added[searched])
-    change = groups.solve(merged, values, scene, context) - scene[merged]
-    return shrunk([MERGE], Region.at(merged, change), box, context, noisy=False)
+    volume, shape = section.volume(_WORK), section.scale.shape
+    values = Stream(volume, shape, (), lambda part: (volume.values[:, *part] + added[part],))
+    scene = Stream(volume, shape, (), lambda part: (guide[part] + added[part],))
+    context = Context(0, section.scale, section.noise(), 1.0)
+    solved = groups.solved(values, scene, context)
+
+    def difference(part: Box) -> tuple[np.ndarray, np.ndarray]:
+        change = solved[part] - scene[part]
+        return change, np.broadcast_to(np.float32(0), change.shape)
+
+    both = Stream(volume, shape, [solved.near(), scene.near()], difference)
+    return merged(MERGE, both, context).run(box)[box]

@@ -10,7 +10,8 @@ from napari_nonlocal.methods.auto.grids import Region
 from napari_nonlocal.methods.auto.levels import Level
 from napari_nonlocal.methods.auto.noise_level import NoiseLevel
 from napari_nonlocal.methods.auto.scales import Scale
-from napari_nonlocal.methods.auto.stages import Context, SlidingDct
+from napari_nonlocal.methods.auto.stages import SlidingDct
+from napari_nonlocal.methods.auto.streams import Stream
 from napari_nonlocal.methods.base import Block, Geometry
 from napari_nonlocal.methods.movie.squares import Squares
 
@@ -45,10 +46,10 @@ class Section:
         lags = self.block.geometry.autocorrelation[1:]
         return Squares(self.changes.shape[1:], lags, self.variance)
 
-    def context(self, work: float) -> Context:
-        """For a stage at the finest scale, which does a share `work` of the section's."""
+    def volume(self, work: float) -> Block:
+        """For a stage that does a share `work` of the section's."""
         shape, outer = self.changes.shape, self.block
-        block = Block(
+        return Block(
             self.changes[None],
             Geometry(shape, autocorrelation=((1.0,), *outer.geometry.autocorrelation[1:])),
             frame=0,
@@ -56,15 +57,26 @@ class Section:
             checkpoint=lambda share=0.0: outer.checkpoint(share * work * self.share),
             map=outer.map,
         )
-        noise = NoiseLevel(Region(np.full((1, 1, 1, 1), self.variance, np.float32), (0, 0, 0)))
-        return Context(block, Scale.pyramid(block.geometry, 1)[0], noise, 1.0)
+
+    @functools.cached_property
+    def scale(self) -> Scale:
+        """The finest."""
+        return Scale.pyramid(self.volume(0).geometry, 1)[0]
+
+    def noise(self) -> NoiseLevel:
+        """A new stage, since each serves one chain."""
+        cells = Region(np.full((1, 1, 1, 1), self.variance, np.float32), (0, 0, 0))
+        return NoiseLevel(Stream.holding(self.block, cells, (1, 1, 1)))
 
     def pilot(self, frames: slice, work: float) -> np.ndarray:
         """A first estimate of some frames, from sliding DCTs in space and time."""
-        context = self.context(work)
-        scales = Scale.pyramid(context.block.geometry, len(_PILOT))
+        volume = self.volume(work)
         levels = [
             Level(scale, tuple(k for k in kinds if k.size[2] <= min(scale.shape[1:])), (), MERGE)
-            for scale, kinds in zip(scales, _PILOT, strict=False)
+            for scale, kinds in zip(
+                Scale.pyramid(volume.geometry, len(_PILOT)), _PILOT, strict=False
+            )
         ]
-        return cascade(levels, (frames, *context.block.core[1:]), context.block, context.noise)
+        values = Stream.holding(volume, Region(volume.values, (0, 0, 0)), self.changes.shape)
+        box = (frames, *volume.core[1:])
+        return cascade(levels, values, self.noise(), 0).run(box)[box][0]

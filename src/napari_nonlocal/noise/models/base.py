@@ -58,6 +58,8 @@ class NoiseModel(ABC):
     takes_maps: ClassVar[bool] = False
     #: Whether the mean of the noisy values is the noise-free value.
     unbiased: ClassVar[bool] = True
+    #: Whether stabilised values are twice the square root of those in `linear_units`.
+    is_root: ClassVar[bool] = False
 
     correlation: tuple[float, ...] = field(default=(), kw_only=True)
     correlation_tail: tuple[tuple[float, ...], ...] = field(default=(), kw_only=True)
@@ -113,6 +115,14 @@ class NoiseModel(ABC):
 
         A method that is not `averaging` gets a true variance stabilisation.
         """
+
+    def from_domain(self, filtered: np.ndarray) -> np.ndarray:
+        """Restore, and maybe overwrite, float64 values of a `domain` that is not for averaging."""
+        return self.restore(filtered)
+
+    def linear_units(self) -> tuple[maps.Value, maps.Value]:
+        """The origin and the unit in which values are photons, or else multiples of the noise."""
+        return 0.0, getattr(self, next(settings_of(self))[0])
 
     @abstractmethod
     def _draw(self, clean: np.ndarray, rng: np.random.Generator) -> np.ndarray: ...

@@ -22,6 +22,8 @@ class Domain:
         What patches are compared on, if not on `values`. Its noise is 1, whatever `sigma` is.
     precision
         A factor on each squared difference of `compared`, taken at the candidate patch.
+    padding
+        True where the detector cannot have made the values, which `restore` gives back unchanged.
     """
 
     values: np.ndarray
@@ -29,3 +31,4 @@ class Domain:
     sigma: np.ndarray | None = None
     compared: np.ndarray | None = None
     precision: np.ndarray | None = None
+    padding: np.ndarray | None = None

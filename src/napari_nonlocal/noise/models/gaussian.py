@@ -60,6 +60,12 @@ class Gaussian(NoiseModel):
         uneven = np.broadcast_to(self.sigma / unit, block.shape) if np.ndim(self.sigma) else None
         return Domain(block, lambda filtered, _: filtered * unit, sigma=uneven)
 
+    def from_domain(self, filtered: np.ndarray) -> np.ndarray:
+        return np.multiply(filtered, self._unit, out=filtered)
+
+    def linear_units(self) -> tuple[float, float]:
+        return 0.0, self._unit
+
     def _draw(self, clean: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return clean + self.sigma * self._normal(clean.shape, rng)
 

@@ -79,6 +79,7 @@ class PoissonGaussian(NoiseModel):
     name: ClassVar[str] = "poisson-gaussian"
     references: ClassVar[tuple[str, ...]] = (MAKITALO,)
     takes_maps: ClassVar[bool] = True
+    is_root: ClassVar[bool] = True
 
     gain: maps.Value = setting(
         MISSING, "float", "Gain", "Counts for each detected photon.", positive=True
@@ -143,7 +144,6 @@ class PoissonGaussian(NoiseModel):
         return (values**2 / 4 + 1 / 4 - self._shift) * self._slope + self.offset
 
     def domain(self, block: np.ndarray, averaging: bool) -> Domain:
-        knee = max(anscombe.poisson_knee(self._read_variance, self._shift), self.knee)
         padding, shape = None if self.cutoff else self._padding(block), block.shape
         original = None if padding is None else block.copy()
         shifted = self._shifted(block)
@@ -153,12 +153,22 @@ class PoissonGaussian(NoiseModel):
 
         def restore(filtered: np.ndarray, box: tuple[slice, ...]) -> np.ndarray:
             there = self.map_arrays(lambda values: np.broadcast_to(values, shape)[box])
-            restored = there._restored(np.array(filtered, np.float64), knee)
+            restored = there.from_domain(np.array(filtered, np.float64))
             if padding is not None and original is not None:
                 np.copyto(restored, original[box], where=padding[box])
             return restored
 
-        return Domain(anscombe.root(shifted, knee), restore)
+        return Domain(anscombe.root(shifted, self._filter_knee), restore, padding=padding)
+
+    def from_domain(self, filtered: np.ndarray) -> np.ndarray:
+        return self._restored(filtered, self._filter_knee)
+
+    def linear_units(self) -> tuple[maps.Value, maps.Value]:
+        return self.offset, self._slope
+
+    @property
+    def _filter_knee(self) -> float:
+        return max(anscombe.poisson_knee(self._read_variance, self._shift), self.knee)
 
     @property
     def _slope(self) -> maps.Value:

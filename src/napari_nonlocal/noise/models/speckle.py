@@ -39,6 +39,7 @@ class Speckle(NoiseModel):
 
     name: ClassVar[str] = "speckle"
     references: ClassVar[tuple[str, ...]] = (GUO,)
+    is_root: ClassVar[bool] = True
 
     sigma: float = setting(MISSING, "float", "σ", "The noise where the signal is 1.", positive=True)
 
@@ -67,6 +68,9 @@ class Speckle(NoiseModel):
             compared=block,
             precision=1 / np.maximum(block, 1),
         )
+
+    def linear_units(self) -> tuple[float, float]:
+        return 0.0, self.sigma**2
 
     def _draw(self, clean: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         spread = np.sqrt(np.nan_to_num(self.variance(clean), posinf=0))

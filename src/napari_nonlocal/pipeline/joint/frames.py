@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_nonlocal.methods.base import Block, Units
+from napari_nonlocal.methods.base import Block
+from napari_nonlocal.pipeline.blocks import Units
 from napari_nonlocal.pipeline.filtering import Filtering
 from napari_nonlocal.pipeline.tiling.tile_map import Tile
 

@@ -66,7 +66,7 @@ class Group:
 
         def reader(old: BlockReader) -> BlockReader:
             depth = tuple(map(min, old.fill_depth, reach))
-            return replace(old, reach=reach, fill_depth=depth, margin=(0, 0, 0), averaging=False)
+            return replace(old, reach=reach, fill_depth=depth, averaging=False)
 
         functions = tuple(replace(one, reader=reader(one.reader)) for one in self.functions)
         return replace(self, functions=functions)

@@ -117,7 +117,7 @@ class JointMap(TileMap):
             cores = list(itertools.product(*space))
         else:
             times = [slice(frame, frame + 1) for frame in range(box[0].start, box[0].stop)]
-            depth, *area = group.functions[0].largest_tile
+            depth, *area = group.functions[0].filter.tile(group.functions[0].reader.geometry)
             shrink = min(_CHANNELS_PER_TILE / len(group.channels), 1) ** 0.5
             cores = tiles.split(box[1:], (depth, *(math.ceil(side * shrink) for side in area)))
         return [(time, *core) for core in cores for time in times]

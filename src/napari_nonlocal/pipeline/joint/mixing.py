@@ -15,8 +15,8 @@ from scipy.sparse.csgraph import connected_components
 
 from napari_nonlocal.errors import InputError
 from napari_nonlocal.kernels.auto.sliding_dct import cosines, noise_spectrum
-from napari_nonlocal.methods.base import Block, Units
-from napari_nonlocal.pipeline.blocks import BlockReader
+from napari_nonlocal.methods.base import Block
+from napari_nonlocal.pipeline.blocks import BlockReader, Units
 from napari_nonlocal.pipeline.image.source import Source
 from napari_nonlocal.pipeline.progress import Progress
 from napari_nonlocal.pipeline.tiling import tiles

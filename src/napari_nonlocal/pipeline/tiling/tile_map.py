@@ -21,14 +21,17 @@ from napari_nonlocal.pipeline.tiling.thread_pool import Checkpoint, Map, ThreadP
 
 @dataclass(frozen=True)
 class Tile:
-    """A thread's work: the (Z, Y, X) box `core`, at position `at` along all other axes."""
+    """A thread's work: the (Z, Y, X) box `core`, at position `at` along all other axes.
+
+    A function may store its result in `out` by itself, and return that.
+    """
 
     source: Source
     at: Mapping[str, int]
     core: Box
     checkpoint: Checkpoint
     map: Map = map
-    shared: list[Any] | None = None
+    out: np.ndarray | None = None
 
     def with_halo(self, halo: tuple[int, ...] = (0, 0, 0, 0)) -> tuple[Box, Box]:
         """The (T, Z, Y, X) box of the tile with `halo`, and the tile's place in that."""
@@ -145,16 +148,16 @@ class TileMap:
             # A plane is small, so one more can fill the gaps that serial steps leave.
             limit = at_once + 1 if layout.volume[0] == 1 else at_once
 
-        def write(at: Mapping[str, int], core: Box, shared: Any, checkpoint: Checkpoint) -> None:
-            tile = Tile(self.source, at, core, checkpoint, pool.map if is_helped else map, shared)
+        def write(at: Mapping[str, int], core: Box, checkpoint: Checkpoint) -> None:
+            tile = Tile(self.source, at, core, checkpoint, pool.map if is_helped else map)
             place = within(layout.index(at, tile.with_halo()[0]), box)
-            store(layout.to_block(out[(*place, ...)])[0], self._result_of(tile))
+            target = layout.to_block(out[(*place, ...)])[0]
+            if (result := self._result_of(replace(tile, out=target))) is not target:
+                store(target, result)
 
         def tasks() -> Iterator[Callable[[Checkpoint], None]]:
-            for at in itertools.product(*outer.values()):
-                shared: list[Any] | None = [] if len(cores) > 1 else None
-                for core in cores:
-                    yield functools.partial(write, dict(zip(outer, at, strict=True)), core, shared)
+            for at, core in itertools.product(itertools.product(*outer.values()), cores):
+                yield functools.partial(write, dict(zip(outer, at, strict=True)), core)
 
         pool.run(tasks(), planes * len(cores), progress, steps=100, at_once=limit)
 

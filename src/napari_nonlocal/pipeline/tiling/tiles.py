@@ -41,8 +41,7 @@ def split(
         for span, length, count in zip(box, lengths, counts, strict=True)
     ]
     spans = [[slice(*ends) for ends in itertools.pairwise(axis)] for axis in edges]
-    # Along Z first: the faces across it are the largest, and so wait the least for a neighbour.
-    return sorted(itertools.product(*spans), key=lambda tile: tile[1:])
+    return list(itertools.product(*spans))
 
 
 def sample(layout: Layout, voxels: int) -> Iterator[tuple[dict[str, int], Box]]:

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_nonlocal.methods.auto.cells import filtered_variance, ramp
+from napari_nonlocal.methods.auto.cells import binned, filtered_variance, ramp
 from napari_nonlocal.methods.auto.grids import Region
-from napari_nonlocal.methods.auto.peaks import Peaks
+from napari_nonlocal.methods.auto.spots.peaks import Peaks
 from napari_nonlocal.methods.base import Geometry
 
 RADIUS, DEPTH_RADIUS = 4, 5
@@ -35,6 +35,9 @@ _BRIGHT = (60.0, 40.0)  # From here on the cascade keeps the flux by itself.
 _CIRCLES = {1: (2, 3, 5, 8), 2: (3.5, 5, 8, 12, 17), 4: (7, 10, 13, 19, 28)}
 _DIRECTIONS = 32
 _RIDGE_DOUBT = 2.25  # A ridge under a peak adds about twice its share of the height to the score.
+_RIPPLE = 0.15  # In σ. The noise that is left in the result makes every circle this uneven.
+_NOISE_DEPTH = 1  # The planes on each side in which the noise around a peak is measured.
+_NOISE_DOUBT = 4.5  # Two standard errors of that measure, for one pixel.
 _TINY = 1e-6
 _FIT_GAIN = 1.7  # The most that a fit adds to a peak's score, as a factor.
 
@@ -47,44 +50,58 @@ def reach(geometry: Geometry, binning: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Spots:
-    """The (n, 3) centres and widths of spots in pixels, and a trust from 0 to 1 in each."""
+    """The (n, 3) centres and widths of spots in pixels, their ground and a trust from 0 to 1."""
 
     centers: np.ndarray
     widths: np.ndarray
+    grounds: np.ndarray
     trust: np.ndarray
 
     @classmethod
-    def fit(cls, peaks: Peaks, filtered: Region, geometry: Geometry) -> "Spots":
-        """Those of `peaks` that are spots.
+    def fit(
+        cls,
+        peaks: Peaks,
+        company: np.ndarray,
+        trust: np.ndarray,
+        binning: int,
+        noisy: Region,
+        filtered: Region,
+        geometry: Geometry,
+    ) -> "Spots":
+        """Those of the `peaks` of the `noisy` image that are spots.
 
         The `filtered` image gives the ground around them, and has room for their `reach`.
         """
-        binning, is_deep = peaks.binning, geometry.shape[0] > 1
+        is_deep = geometry.shape[0] > 1
         depth, sizes = DEPTH_RADIUS * is_deep, np.array([1, binning, binning])
-        corners = peaks.places * sizes
+        corners, places = peaks.corners, peaks.corners // sizes
+        values = binned(noisy, (1, binning, binning))
         ridge = _ridge(filtered, corners, binning, int(is_deep))
         bar = _VOLUME_BAR if is_deep else _PLANE_BAR
-        bars = bar + (_BAR_AMONG_SPOTS - bar) * ramp(peaks.company, *_COMPANY)
+        bars = bar + (_BAR_AMONG_SPOTS - bar) * ramp(company, *_COMPANY)
 
         # Most peaks lie on filaments and edges, and their own pixel is enough to tell.
-        top = peaks.values.data[0][tuple((peaks.places - peaks.values.start).T)]
+        top = values.data[0][tuple((places - values.start).T)]
         own_ground = _grounds(filtered, corners, binning, 0)[:, 0]
-        ridge = (ridge - own_ground).clip(0)
+        ridge = (ridge - own_ground - _RIPPLE * np.sqrt(peaks.variances)).clip(0)
         most = (
             _FIT_GAIN * peaks.scores * (1 - _RIDGE_DOUBT * ridge / (top - own_ground).clip(_TINY))
         )
         kept = most > bars
         corners, ridge = corners[kept], ridge[kept]
 
-        index, inside = windows(peaks.values, peaks.places[kept], (depth, RADIUS, RADIUS))
+        index, inside = windows(values, places[kept], (depth, RADIUS, RADIUS))
         ground = _grounds(filtered, corners, binning, depth)[..., None, None]
-        above = (peaks.values.data.ravel()[index] - ground) * inside
+        above = (values.data.ravel()[index] - ground) * inside
         score, rival, height, offsets, widths = _best_match(above, binning, geometry)
-        sure, ridge = score / np.sqrt(peaks.variances[kept]), ridge / height
-        trust = ramp(sure * (1 - _RIDGE_DOUBT * ridge) - bars[kept], 0, _SURE)
-        trust *= ramp(rival / score, *_RIVAL) * ramp(sure, *_BRIGHT) * peaks.trust[kept]
+        variances = np.maximum(
+            peaks.variances[kept], _noise_around(noisy, filtered, corners, depth)
+        )
+        sure, ridge = score / np.sqrt(variances), ridge / height
+        trust = trust[kept] * ramp(sure * (1 - _RIDGE_DOUBT * ridge) - bars[kept], 0, _SURE)
+        trust *= ramp(rival / score, *_RIVAL) * ramp(sure, *_BRIGHT)
         centers = corners + (sizes - 1) / 2 + offsets * sizes
-        return cls(centers[trust > 0], (widths * sizes)[trust > 0], trust[trust > 0])
+        return cls(*(one[trust > 0] for one in (centers, widths * sizes, own_ground[kept], trust)))
 
 
 def windows(
@@ -98,6 +115,18 @@ def windows(
         index = index * length + places.clip(0, length - 1)
         inside = inside & (places >= 0) & (places < length)
     return index, inside
+
+
+def _noise_around(noisy: Region, filtered: Region, middles: np.ndarray, depth: int) -> np.ndarray:
+    """The least variance that the pixels around each peak bear out, as where the gain is steep.
+
+    Only those below the result count, so that spots do not raise it.
+    """
+    radii = (min(depth, _NOISE_DEPTH), RADIUS, RADIUS)
+    (index, inside), (there, _) = (windows(one, middles, radii) for one in (noisy, filtered))
+    dips = np.minimum(noisy.data.take(index) - filtered.data.take(there), 0) * inside
+    count = inside.sum(axis=(1, 2, 3))
+    return 2 * np.square(dips).sum(axis=(1, 2, 3)) / (count + _NOISE_DOUBT * np.sqrt(count))
 
 
 def _best_match(above: np.ndarray, binning: int, geometry: Geometry) -> tuple[np.ndarray, ...]:

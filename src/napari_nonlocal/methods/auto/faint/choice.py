@@ -1,0 +1,138 @@
+"""Chooses the width of the blur in wide windows, and how much the result should lean on it.
+
+Stein's unbiased risk estimate gives the error of each blur. The blurs are averaged with weights
+that fall exponentially with it (Leung and Barron, 2006), which comes close to the best of them.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_nonlocal.methods.auto.cells import binned, pixels_of, ramp
+from napari_nonlocal.methods.auto.faint import ladder
+from napari_nonlocal.methods.auto.faint.ladder import Level, Losses
+from napari_nonlocal.methods.auto.grids import Region
+from napari_nonlocal.methods.auto.image import Image
+from napari_nonlocal.methods.auto.noise_level import CELL_SIZES, REACH, LocalNoise
+from napari_nonlocal.methods.auto.streams import Input, Stream
+from napari_nonlocal.methods.auto.tents import Tents
+from napari_nonlocal.methods.base import Box, Geometry
+
+#: The (Z, Y, X) distance between windows. Smaller ones cannot tell the widest blurs apart.
+_PLANE_PITCH, _VOLUME_PITCH = (1, 96, 96), (8, 32, 32)
+#: Where the blurs between two of the ladder lie, as gains of their rung.
+_BETWEEN = np.array([1, 2 / 3, 1 / 3], np.float32)[:, None, None, None]
+_TEMPERATURE = 1.5  # A blur whose error is larger by so many variances weighs 1/e as much.
+
+_LOUDEST = 8.0  # A cell counts with at most this multiple of its noise level, as at a hot pixel.
+_PATTERN = (1.5, 1.2)  # From this multiple of the level on, fine detail is more than noise.
+
+#: The blur's share of the result, against the share of the noise that it lets through. The wider
+#: the best blur, the less there is for the cascade to find. Fitted on the robustness benchmark.
+_PLANE_SHARES = {0.0004: 0.9, 0.003: 0.6, 0.02: 0.3, 0.045: 0.0}
+_VOLUME_SHARES = {0.0002: 0.9, 0.001: 0.5, 0.008: 0.1, 0.03: 0.0}
+#: The same against the mean noise level, which falls with the photons. On black, every cluster of
+#: photons is an object, and too few of them pass a threshold.
+_DARK_SHARES = {0.09: 0.8, 0.2: 0.2, 0.7: 0.0}
+_BEYOND_DOUBT = 1e9
+_NO_LOSS = 1e-3  # A rung that loses less is kept whole, which saves its work.
+_CHEAPER = 16  # Than work on every pixel of a window.
+_TINY = 1e-20
+
+
+def reach(geometry: Geometry) -> np.ndarray:
+    """How far along (Z, Y, X) the tuned blur depends on the image."""
+    cell = np.array(ladder.binnings(geometry)[-1])
+    seen = np.maximum(ladder.reach(geometry) - 3 * cell, np.array([0, 1, 1]) * REACH + cell)
+    return (2 * np.array(_pitch(geometry)) + 4 * cell + seen) * (np.array(geometry.shape) > 1)
+
+
+class _Sums(NamedTuple):
+    """Under each tent. All but the first three are in linear units.
+
+    Attributes
+    ----------
+    cells, level, seen
+        Of 1, and of those views of `LocalNoise`.
+    variance, squares
+        Of the noise's variance, as the finest detail shows it; and of its square.
+    """
+
+    cells: np.ndarray
+    level: np.ndarray
+    seen: np.ndarray
+    variance: np.ndarray
+    squares: np.ndarray
+
+
+def choose(image: Image, levels: Sequence[Level], noise: LocalNoise) -> Losses:
+    """The second layer has the share that the blur should have in the result."""
+    geometry, cell = image.geometry, levels[-1].binning
+    tents = Tents.over(geometry.shape, _pitch(geometry))
+    on_cells, statistics = tents.coarser(cell), [level.statistics() for level in levels]
+    steps = tuple(a // b for a, b in zip(cell, CELL_SIZES, strict=True))
+    unit_energy = ladder.finest_energy(geometry.autocorrelation, geometry.shape[0] > 1)
+
+    def noise_cells(tops: Box) -> Box:
+        return pixels_of(on_cells.covered(tops), steps, noise.level.cells.shape)
+
+    def noise_sums(finest: np.ndarray, tops: Box) -> _Sums:
+        box = noise_cells(tops)
+        views = noise.level, noise.seen, noise.for_spots, noise.to_linear
+        level, seen, for_spots, to_linear = (one.cells.layer(one.layer, box) for one in views)
+        stacked = np.concatenate([level, seen, for_spots * to_linear])
+        level, seen, usual = binned(Region.at(box, stacked), steps).data
+        variance = np.minimum(finest / unit_energy, _LOUDEST * usual)
+        each = np.stack([np.ones_like(level), level, seen, variance, variance * variance])
+        return _Sums(*on_cells.sums(each, tops).astype(np.float64) + _TINY)
+
+    def compute(tops: Box) -> tuple[np.ndarray, np.ndarray]:
+        cells = on_cells.covered(tops)
+        found = [one[cells] for one in statistics]
+        sums = noise_sums(found[0][-1], tops)
+        products = on_cells.sums(np.concatenate([one[:-1] for one in found]), tops)
+        covariances = np.concatenate([level.self_covariances(cells) for level in levels])
+        own = on_cells.sums(covariances, tops)
+        # In uneven noise the loudest cells make the estimate of the risk less sure.
+        sureness = math.prod(cell) * sums.variance / sums.squares
+        match = products[1::2] - own * sums.variance / sums.cells
+        losses = _losses(products[::2] * sureness, match * sureness)
+        return losses, _shares(geometry, ((1 - losses) * own).sum(axis=0) / sums.cells, sums)
+
+    inputs = [Input(noise.level.cells, noise_cells)]
+    inputs += [Input(one, on_cells.covered) for one in reversed(statistics)]
+    cost = math.prod(tents.pitch) / _CHEAPER
+    return Losses(Stream(image.feed, tents.counts, inputs, compute, cost=cost), tents)
+
+
+def _losses(energy: np.ndarray, match: np.ndarray) -> np.ndarray:
+    """The mean loss of each rung, from its energy and its match with the clean image."""
+    # Beyond doubt is beyond doubt, and a huge term would swallow the digits of the others.
+    scale = _BEYOND_DOUBT / np.maximum(np.abs(energy - 2 * match), _BEYOND_DOUBT)
+    energy, match = energy * scale, match * scale
+    steps = energy - 2 * match
+    wider = np.cumsum(steps[::-1], axis=0)[::-1] - steps
+    risks = wider[:, None] + _BETWEEN**2 * energy[:, None] - 2 * _BETWEEN * match[:, None]
+    least = np.minimum(risks.min(axis=(0, 1)), 0)  # The widest blur has the risk 0.
+    weights = np.exp((least - risks) / _TEMPERATURE)
+    whole = weights.sum(axis=1)
+    kept = np.cumsum(whole, axis=0) - whole + (weights * _BETWEEN).sum(axis=1)
+    gains = kept / (whole.sum(axis=0) + np.exp(least / _TEMPERATURE))
+    return ramp(gains, 1 - _NO_LOSS, 0).astype(np.float32)
+
+
+def _shares(geometry: Geometry, passed: np.ndarray, sums: _Sums) -> np.ndarray:
+    shares = _looked_up(_VOLUME_SHARES if geometry.shape[0] > 1 else _PLANE_SHARES, passed)
+    if geometry.dark is not None:
+        shares = np.maximum(shares, _looked_up(_DARK_SHARES, sums.level / sums.cells))
+    return (shares * ramp(sums.seen / sums.level, *_PATTERN)).astype(np.float32)[None]
+
+
+def _looked_up(table: dict[float, float], at: np.ndarray) -> np.ndarray:
+    return np.interp(np.log(at.clip(_TINY)), np.log(list(table)), list(table.values()))
+
+
+def _pitch(geometry: Geometry) -> tuple[int, ...]:
+    return _VOLUME_PITCH if geometry.shape[0] > 1 else _PLANE_PITCH

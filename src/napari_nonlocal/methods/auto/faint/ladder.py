@@ -1,0 +1,273 @@
+"""A ladder of Gaussian blurs, half an octave apart, on a pyramid of binned images.
+
+A rung is the difference between one blur and the next wider one. The narrowest blur less all
+rungs, each times a loss from 0 to 1, is any blur in between.
+"""
+
+import functools
+import itertools
+import math
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_nonlocal.kernels.resample import Taps, blur_along
+from napari_nonlocal.methods.auto.cells import (
+    AXES,
+    binned,
+    cell_counts,
+    cells_of,
+    covariance,
+    pixels_of,
+)
+from napari_nonlocal.methods.auto.grids import Region, around
+from napari_nonlocal.methods.auto.image import Image
+from napari_nonlocal.methods.auto.streams import Input, Stream
+from napari_nonlocal.methods.auto.tents import Tents
+from napari_nonlocal.methods.base import Box, Geometry
+
+#: The (Z, Y, X) binning of each level. The last is also the size of the cells that are summed.
+_PLANE = ((1, 1, 1), (1, 2, 2), (1, 4, 4), (1, 8, 8), (1, 16, 16))
+_VOLUME = ((1, 1, 1), (2, 2, 2), (4, 4, 4), (4, 8, 8))
+#: Each blur of a level is made from the one before. Their variances are 1/2 and 1, then 2 and 4.
+_BLURS = ((1 / 4, 1 / 2, 1 / 4),) * 2
+_LAST_BLURS = (*_BLURS, tuple(np.array([1, 4, 6, 4, 1]) / 16), tuple(np.array([1, 2, 2, 2, 1]) / 8))
+_CUBIC = np.array([-9, 111, 29, -3]) / 128  # Interpolates a quarter of a pixel beyond the second.
+_PERIOD = 32  # Impulses that lie so far apart do not see each other.
+
+
+def binnings(geometry: Geometry) -> tuple[tuple[int, ...], ...]:
+    """Of the levels, from the finest."""
+    return _VOLUME if geometry.shape[0] > 1 else _PLANE
+
+
+def reach(geometry: Geometry) -> np.ndarray:
+    """How far along (Z, Y, X) a blur depends on the image."""
+    radius = sum(len(taps) // 2 for taps in _LAST_BLURS)
+    return np.array(binnings(geometry)[-1]) * (radius + 5)  # Enlarging and binning add 5.
+
+
+@dataclass(frozen=True)
+class Level:
+    """The image binned by `binning`, in linear units. The finest level has no stage of its own."""
+
+    image: Image
+    binning: tuple[int, ...]
+    stream: Stream
+    coarser: "Level | None"
+
+    @classmethod
+    def pyramid(cls, image: Image) -> list["Level"]:
+        """All levels, from the finest."""
+        sizes, streams = binnings(image.geometry), [image.pixels]
+        for fine, coarse in itertools.pairwise(sizes):
+            streams.append(cls(image, fine, streams[-1], None)._binned(coarse))
+        levels: list[Level] = []
+        for binning, stream in zip(sizes[::-1], streams[::-1], strict=True):
+            levels.insert(0, cls(image, binning, stream, levels[0] if levels else None))
+        return levels
+
+    @property
+    def blurs(self) -> tuple[tuple[float, ...], ...]:
+        return _BLURS if self.coarser else _LAST_BLURS
+
+    @property
+    def rungs(self) -> int:
+        """The last rung of a level leads to the first blur of the next."""
+        return len(self.blurs) - (self.coarser is None)
+
+    def values(self, box: Box) -> np.ndarray:
+        return self.image.linear(box) if self.stream is self.image.pixels else self.stream[box]
+
+    def inputs(self) -> list[Input]:
+        """For a stage on this level's grid that calls `ladder`."""
+        own = [self.stream.near(self._radii(self.blurs))]
+        if (coarser := self.coarser) is None:
+            return own
+        radii, shape = self._radii(_BLURS[:1]), coarser.stream.shape
+        return [Input(coarser.stream, lambda box: around(self.sources(box), radii, shape)), *own]
+
+    def ladder(self, box: Box) -> list[np.ndarray]:
+        """The values in a box, then their blurs from the narrowest to the next level's first."""
+        found = self._blurred(box, self.blurs)
+        if self.coarser:
+            sources = self.sources(box)
+            found.append(self.enlarged(self.coarser._blurred(sources, _BLURS[:1])[1], box))
+        return found
+
+    def sources(self, box: Box) -> Box:
+        """What `enlarged` needs of the next level."""
+        assert self.coarser is not None
+        steps = self._steps(self.coarser.binning)
+        radii = [2 * (step - 1) for step in steps]
+        return around(cells_of(box, steps), radii, self.coarser.stream.shape)
+
+    def enlarged(self, data: np.ndarray, box: Box) -> np.ndarray:
+        """`box` of this level, from its `sources`."""
+        assert self.coarser is not None
+        steps, sources = self._steps(self.coarser.binning), self.sources(box)
+        for axis in reversed(AXES):
+            if steps[axis] > 1:
+                span, first = box[axis], 2 * sources[axis].start
+                data = _enlarging(span.start - first, span.stop - first, data.shape[axis])(
+                    data, axis
+                )
+        return data
+
+    def statistics(self) -> Stream:
+        """In each cell of the widest binning, the means that tell a blur's error.
+
+        For each rung: its energy, and its product with all that the wider blur lacks. Last comes
+        the energy of what even the level's narrowest blur lacks.
+        """
+        sizes = self._steps(binnings(self.image.geometry)[-1])
+        shape = self.stream.shape
+
+        def compute(cells: Box) -> tuple[np.ndarray]:
+            box = pixels_of(cells, sizes, shape)
+            values, *blurs = self.ladder(box)
+            products = np.empty((2 * self.rungs + 1, *values.shape[1:]), np.float32)
+            np.square(np.subtract(values[0], blurs[0][0], out=products[-1]), out=products[-1])
+            for n, (narrow, wide) in enumerate(itertools.pairwise(blurs)):
+                rung = np.subtract(narrow[0], wide[0], out=products[2 * n])
+                np.subtract(values[0], wide[0], out=products[2 * n + 1])
+                products[2 * n + 1] *= rung
+                rung *= rung
+            return (binned(Region.at(box, products), sizes).data,)
+
+        def on_cells(one: Input) -> Input:
+            return Input(one.stream, lambda cells: one.needs(pixels_of(cells, sizes, shape)))
+
+        inputs = list(map(on_cells, self.inputs()))
+        counts = cell_counts(shape, sizes)
+        return Stream(self.image.feed, counts, inputs, compute, cost=math.prod(sizes))
+
+    def self_covariances(self, cells: Box) -> np.ndarray:
+        """In each cell, the mean covariance of unit noise with what each rung has of it."""
+        geometry = self.image.geometry
+        sizes = self._steps(binnings(geometry)[-1])
+        steps = self._steps(self.coarser.binning) if self.coarser else (0, 0, 0)
+        each = (self.stream.shape, geometry.autocorrelation, self.binning, steps, sizes)
+        z, y, x = (_diagonals(*one)[:, span] for span, *one in zip(cells, *each, strict=True))
+        blurs = z[:, :, None, None] * y[:, None, :, None] * x[:, None, None, :]
+        return blurs[:-1] - blurs[1:]
+
+    def removed(self, wider: Stream | None, losses: "Losses", box: Box) -> np.ndarray | None:
+        """What the blur with these `losses` takes from a box, with what it takes from `wider`.
+
+        That is the next level's. None stands for nothing, as on the coarse levels of most images.
+        """
+        own, is_finest = losses.at(self, box), self.stream is self.image.pixels
+        coarse = None if wider is None else wider.sparse_layer(0, self.sources(box))
+        parts = [] if coarse is None else [self.enlarged(coarse, box)]
+        if own is not None or is_finest:
+            values, *blurs = self.ladder(box)
+            for loss, narrow, wide in zip(
+                () if own is None else own, blurs, blurs[1:], strict=False
+            ):
+                parts.append(loss * (narrow - wide))
+            parts += [values - blurs[0]] * is_finest
+        return functools.reduce(operator.iadd, parts) if parts else None
+
+    def removed_inputs(self, wider: Stream | None, losses: "Losses") -> list[Input]:
+        """For a stage that calls `removed`."""
+        choice = Input(losses.stream, losses.tents.coarser(self.binning).touching)
+        return [*([] if wider is None else [Input(wider, self.sources)]), choice, *self.inputs()]
+
+    def _binned(self, binning: tuple[int, ...]) -> Stream:
+        steps, shape = self._steps(binning), self.stream.shape
+
+        def compute(cells: Box) -> tuple[np.ndarray]:
+            box = pixels_of(cells, steps, shape)
+            return (binned(Region.at(box, self.values(box)), steps).data,)
+
+        inputs = [Input(self.stream, lambda cells: pixels_of(cells, steps, shape))]
+        counts = cell_counts(shape, steps)
+        return Stream(self.image.feed, counts, inputs, compute, cost=math.prod(steps))
+
+    def _steps(self, binning: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple(wide // own for wide, own in zip(binning, self.binning, strict=True))
+
+    def _radii(self, blurs: Sequence[tuple[float, ...]]) -> tuple[int, ...]:
+        return (sum(len(taps) // 2 for taps in blurs),) * 3
+
+    def _blurred(self, box: Box, blurs: Sequence[tuple[float, ...]]) -> list[np.ndarray]:
+        seen = around(box, self._radii(blurs), self.stream.shape)
+        found = [self.values(seen)]
+        for taps in blurs:
+            data = found[-1]
+            for axis in AXES:
+                if self.stream.shape[axis] > 1:
+                    data = blur_along(data, axis, taps)
+            found.append(data)
+        return [Region.at(seen, data)[box] for data in found]
+
+
+@dataclass(frozen=True)
+class Losses:
+    """A stage on the grid of some `tents`, whose first layer has the loss of each rung."""
+
+    stream: Stream
+    tents: Tents
+
+    def at(self, level: Level, box: Box) -> np.ndarray | None:
+        """Those of a level's rungs in a box of that level, or None if all are zero."""
+        first = len(_BLURS) * binnings(level.image.geometry).index(level.binning)
+        tents = self.tents.coarser(level.binning)
+        touching = tents.touching(box)
+        heights = self.stream[touching][first : first + level.rungs]
+        return tents.interpolated(Region.at(touching, heights), box) if heights.any() else None
+
+
+def removed_from(levels: Sequence[Level], losses: Losses) -> Stream | None:
+    """What the blur takes from the first of some `levels`, but for its narrowest blur."""
+    if not levels:
+        return None
+    level, wider = levels[0], removed_from(levels[1:], losses)
+    return Stream(
+        level.image.feed,
+        level.stream.shape,
+        level.removed_inputs(wider, losses),
+        lambda box: (level.removed(wider, losses, box),),
+    )
+
+
+@functools.lru_cache(maxsize=256)
+def _enlarging(start: int, stop: int, length: int) -> Taps:
+    nearest, is_later = np.divmod(np.arange(start, stop), 2)
+    return Taps.of(nearest[:, None] + np.outer(2 * is_later - 1, np.arange(-1, 3)), _CUBIC, length)
+
+
+@functools.lru_cache(maxsize=64)
+def _diagonals(
+    length: int, lags: tuple[float, ...], binning: int, step: int, cell: int
+) -> np.ndarray:
+    """Along one axis, each cell's mean covariance of a pixel with the blurs of its `ladder`.
+
+    They are larger at the ends, where a pixel is mirrored into its own blur. The next level is
+    binned by `step`, which is 0 if there is none.
+    """
+    if (skipped := (length // _PERIOD - 2) * _PERIOD) > 0:  # All cells in the middle are alike.
+        short, middle = _diagonals(length - skipped, lags, binning, step, cell), _PERIOD // cell
+        return np.insert(short, np.full(skipped // cell, middle), short[:, middle, None], axis=1)
+    places = np.arange(length)
+    apart = np.abs((places[:, None] - np.arange(_PERIOD) + _PERIOD // 2) % _PERIOD - _PERIOD // 2)
+    found = [covariance(lags, _PERIOD, binning)[0, apart].astype(np.float32).T[:, None, None]]
+    for taps in _BLURS if step else _LAST_BLURS:
+        found.append(blur_along(found[-1], -1, taps))
+    if step:
+        wide = blur_along(binned(Region(found[0], (0, 0, 0)), (1, 1, step)).data, -1, _BLURS[0])
+        found.append(_enlarging(0, length, wide.shape[-1])(wide, -1) if step > 1 else wide)
+    own = np.stack(found[1:])[:, places % _PERIOD, 0, 0, places]
+    return binned(Region(own[:, None, None], (0, 0, 0)), (1, 1, cell)).data[:, 0, 0]
+
+
+@functools.lru_cache(maxsize=16)
+def finest_energy(autocorrelation: tuple[tuple[float, ...], ...], is_deep: bool) -> float:
+    """What the narrowest blur takes from unit noise."""
+    matrices = [covariance(lags, 3) for lags in autocorrelation[not is_deep :]]
+    taps = np.array(_BLURS[0])
+    shared, left = np.prod([(taps @ one[1], taps @ one @ taps) for one in matrices], axis=0)
+    return float(1 - 2 * shared + left)

@@ -1,0 +1,195 @@
+"""Stages that work through an image from the top down, and forget the rows that all have used.
+
+`Auto` is a chain of about thirty stages, and each looks some way around a pixel. Tiles would
+compute all those margins many times over. Here each stage computes each pixel once, and holds only
+the rows that later stages still need, so memory does not depend on the image's height.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from napari_nonlocal.methods.auto.grids import Region, around, overlap, shape_of, with_rows
+from napari_nonlocal.methods.base import Box
+
+#: What a stage computes at once. Threads wait for each other after each step.
+STEP_VOXELS = 9 << 18
+#: What one thread computes at once: its temporary arrays stay in the cache.
+_PART_VOXELS = 3 << 16
+_SMALLEST_STEP = 1 / 4
+#: The (Z, Y, X) proportions of a part. Long rows are quick, and margins cost least on a cube.
+CHUNKY, FLAT = (1.0, 2.0, 16.0), (0.01, 2.0, 16.0)
+
+
+class Threads(Protocol):
+    """`map` and `checkpoint`, as a `Block` has them."""
+
+    @property
+    def map(self) -> Callable[..., Iterator[Any]]: ...
+
+    @property
+    def checkpoint(self) -> Callable[..., None]: ...
+
+
+class Input(NamedTuple):
+    """A stage that another reads, and the box of it that a box of the other `needs`."""
+
+    stream: "Stream"
+    needs: Callable[[Box], Box]
+
+
+class Stream:
+    """A stage's result on a (Z, Y, X) grid.
+
+    `compute(box)` gives a tuple of layers, which are mostly (n, Z, Y, X) arrays. A value must not
+    depend on the box that it was computed in. One item of the grid takes as much work as `cost`
+    pixels do in a light stage.
+    """
+
+    def __init__(
+        self,
+        threads: Threads,
+        shape: tuple[int, ...],
+        inputs: Sequence[Input],
+        compute: Callable[[Box], tuple[Any, ...]],
+        *,
+        cost: float = 1.0,
+        proportions: tuple[float, ...] = CHUNKY,
+        least_rows: int = 1,
+    ) -> None:
+        self.threads, self.shape = threads, shape
+        self._inputs = [(one, object()) for one in inputs]
+        self._compute, self._cost, self._proportions = compute, cost, proportions
+        self._least_rows = least_rows
+        self._box: Box = ()
+        self._done = 0
+        self._parts: list[tuple[Box, tuple[Any, ...]]] = []
+        self._first_needed: dict[object, float] = {}
+
+    @classmethod
+    def holding(cls, threads: Threads, region: Region, shape: tuple[int, ...]) -> "Stream":
+        """A stage whose result is known already."""
+        return cls(threads, shape, (), lambda box: (region[box],), cost=0)
+
+    def near(self, radii: Sequence[int] = (0, 0, 0)) -> Input:
+        """As the input of a stage on the same grid."""
+        shape = self.shape
+        return Input(self, lambda box: around(box, radii, shape))
+
+    def run(self, box: Box) -> "Stream":
+        """Compute `box`, as the last stage of a chain."""
+        self._want(box, None)
+        self._advance(box[1].stop)
+        return self
+
+    def parts(self, box: Box) -> list[tuple[Box, tuple[Any, ...]]]:
+        """Those that touch `box`, with their layers."""
+        z, y, x = box
+        return [
+            (own, layers)
+            for own, layers in self._parts
+            if own[1].start < y.stop and y.start < own[1].stop
+            and own[0].start < z.stop and z.start < own[0].stop
+            and own[2].start < x.stop and x.start < own[2].stop
+        ]  # fmt: skip
+
+    def __getitem__(self, box: Box) -> np.ndarray:
+        return self.layer(0, box)
+
+    def layer(self, number: int, box: Box) -> np.ndarray:
+        """One layer in a box. It may be a view, so it must not be changed."""
+        array = self.sparse_layer(number, box)
+        assert array is not None
+        return array
+
+    def sparse_layer(self, number: int, box: Box) -> np.ndarray | None:
+        """A layer that is None in parts where it is all zero."""
+        parts, shape = self.parts(box), shape_of(box)
+        shared = [overlap(own, box) for own, _ in parts]
+        if sum(math.prod(shape_of(one)) for one in shared) != math.prod(shape):
+            raise IndexError(f"A stage read {box}, which is more than it asked for.")
+        pieces = [
+            (place, Region.at(own, layers[number])[place])
+            for place, (own, layers) in zip(shared, parts, strict=True)
+            if layers[number] is not None
+        ]
+        if not pieces or len(parts) == 1:
+            return pieces[0][1] if pieces else None
+        dtype = np.result_type(*{piece.dtype for _, piece in pieces})
+        create = np.empty if len(pieces) == len(parts) else np.zeros
+        whole = Region.at(box, create((len(pieces[0][1]), *shape), dtype))
+        for place, piece in pieces:
+            whole[place][...] = piece
+        return whole.data
+
+    def _want(self, box: Box, reader: object) -> None:
+        self._first_needed[reader] = box[1].start
+        if self._box:
+            box = tuple(
+                slice(min(a.start, b.start), max(a.stop, b.stop))
+                for a, b in zip(box, self._box, strict=True)
+            )
+        if box != self._box:
+            self._box, self._done = box, box[1].start
+            touched = self._touched(box)
+            for one, key in self._inputs:
+                one.stream._want(one.needs(touched), key)
+
+    def _touched(self, box: Box) -> Box:
+        """The box that the `needs` of the inputs are asked about."""
+        return box
+
+    def _advance(self, stop: int) -> None:
+        """Compute all rows before `stop`."""
+        depth, _, width = shape_of(self._box)
+        rows = max(STEP_VOXELS / (depth * width * max(self._cost, 1)), self._least_rows)
+        least = max(int(_SMALLEST_STEP * rows), self._least_rows)
+        while (left := stop - self._done) > 0:
+            taken = max(math.ceil(left / math.ceil(left / rows)), least)
+            self._step(min(self._done + taken, self._box[1].stop))
+
+    def _step(self, stop: int) -> None:
+        box = with_rows(self._box, self._done, stop)
+        self._pull(box)
+        self._add(box, self._compute)
+        self._release(with_rows(box, stop, stop + 1))
+
+    def _pull(self, touched: Box) -> None:
+        for one, _ in self._inputs:
+            one.stream._advance(one.needs(touched)[1].stop)
+
+    def _add(self, box: Box, compute: Callable[[Box], tuple[Any, ...]]) -> None:
+        def checked(part: Box) -> tuple[Any, ...]:
+            self.threads.checkpoint()
+            return compute(part)
+
+        count = math.prod(shape_of(box)) * self._cost / _PART_VOXELS
+        boxes = _cut(box, count, self._proportions)
+        self._parts += zip(boxes, self.threads.map(checked, boxes), strict=True)
+        self._done = box[1].stop
+
+    def _release(self, touched: Box) -> None:
+        """Let the inputs forget all rows before those that `touched` needs."""
+        is_finished = self._done == self._box[1].stop
+        for (stream, needs), key in self._inputs:
+            stream._first_needed[key] = math.inf if is_finished else needs(touched)[1].start
+            first = min(stream._first_needed.values())
+            stream._parts = [part for part in stream._parts if part[0][1].stop > first]
+
+
+def _cut(box: Box, least: float, proportions: tuple[float, ...]) -> list[Box]:
+    """At `least` so many equal parts of a box, if it has that many items."""
+    lengths, counts = shape_of(box), [1, 1, 1]
+    while math.prod(counts) < min(least, math.prod(lengths)):
+        axes = [axis for axis in range(3) if counts[axis] < lengths[axis]]
+        counts[max(axes, key=lambda i: lengths[i] / counts[i] / proportions[i])] += 1
+    return list(itertools.product(*map(even_spans, box, counts)))
+
+
+def even_spans(span: slice, count: int) -> list[slice]:
+    """`span` in so many pieces."""
+    edges = [span.start + (span.stop - span.start) * i // count for i in range(count + 1)]
+    return [slice(*ends) for ends in itertools.pairwise(edges)]
