@@ -51,8 +51,8 @@ class Geometry:
 
     `steps` is the voxel size as multiples of the finest axis. `autocorrelation` is that of the
     noise along each axis, from lag 0. `named` gives, for each spatial axis in the order in which
-    the user's image has them, its slot here, or None if its length is one. `adaptive`, `unbiased`
-    and `dark` are the noise model's `adaptive`, `unbiased` and `stabilized_dark`.
+    the user's image has them, its slot here, or None if its length is one. The other fields
+    are the noise model's; `dark` is its `stabilized_dark`.
     """
 
     shape: tuple[int, ...]
@@ -63,6 +63,8 @@ class Geometry:
     adaptive: bool = False
     unbiased: bool = True
     dark: float | None = None
+    noisy_pixels: bool = False
+    interpolated: bool = False
 
     @property
     def ndim(self) -> int:

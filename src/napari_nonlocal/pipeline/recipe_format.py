@@ -24,7 +24,7 @@ _REQUIRED = ("methods", "noise", "axes")
 _NEW_FIELDS = {"joint_channels": False, "mixing": None, "remove_stripes": False}
 _OPTIONAL = ("spacing", "time_radius", "dtype", "hot_pixels", *_NEW_FIELDS)
 #: The fields of noise models that came with version 2. Models leave out those at their default.
-_NEW_NOISE_FIELDS = {"adaptive", "cutoff", "inverted", "knee", "noisy_pixels"}
+_NEW_NOISE_FIELDS = {"adaptive", "cutoff", "interpolated", "inverted", "knee", "noisy_pixels"}
 
 
 def encode(fields: Mapping[str, Any]) -> dict[str, Any]:

@@ -38,6 +38,7 @@ _WHITE_ENOUGH = 0.6  # The least that the finest band holds of noise that is nea
 # Interpolation takes the finest noise and leaves the rest. So the level stays above a multiple of
 # the middle band: the second where the noise is correlated or its finest bands are uneven.
 _MIDDLE = (0.6, 2.5)
+_INTERPOLATED = 6.0  # Half a pixel along both axes leaves a third of the middle band; twice, less.
 _UNEVEN = (0.55, 0.35)  # The quietest of the finest bands over the loudest.
 
 _AGREEMENT = 1.3  # The level rises to at most this multiple of the quietest band.
@@ -118,7 +119,7 @@ class LocalNoise:
         def compute(box: Box) -> tuple[np.ndarray, ...]:
             seen = around(box, _CELLS_AROUND, survey.shape)
             cells = _Cells.of(survey[seen], image.geometry, image.feed.level)
-            views = factor * _measured(cells, image.geometry.adaptive)
+            views = factor * _measured(cells, image.geometry)
             slopes = np.broadcast_to(image.slopes(cells.means) ** 2, cells.means.shape)
             return tuple(Region.at(seen, view[None])[box].copy() for view in (*views, slopes))
 
@@ -155,17 +156,19 @@ def _survey(image: Image) -> Stream:
     return Stream(image.feed, shape, inputs, compute, cost=CELL**2, proportions=FLAT)
 
 
-def _measured(cells: "_Cells", is_adaptive: bool) -> np.ndarray:
+def _measured(cells: "_Cells", geometry: Geometry) -> np.ndarray:
     """The first three views of `LocalNoise`."""
     ratios = cells.pooled(cells.energies, _WIDE) / cells.expected
     is_uneven = ramp(ratios[FINEST].min(axis=0) / ratios[FINEST].max(axis=0), *_UNEVEN)
     middle = ratios[MIDDLE] * _between(_MIDDLE, is_uneven if cells.is_white else 1.0)
     gain = np.maximum(_MARGIN * ratios[FINEST].mean(axis=0), middle)
+    if geometry.interpolated:  # The finest detail then says nothing of the noise that matters.
+        gain = np.maximum(gain, np.minimum(_INTERPOLATED * ratios[MIDDLE], 1))
 
     predicted = cells.predicted_around()
     level, for_spots = np.minimum(gain * predicted, 1), np.minimum(gain, 1)
     seen = (cells.energies / cells.expected)[FINEST].mean(axis=0) if cells.is_white else level
-    if is_adaptive:
+    if geometry.adaptive:
         tail = _tail(cells, seen)
         raised = _raised(cells, tail)
         raised *= raised > 1

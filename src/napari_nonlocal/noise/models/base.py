@@ -40,6 +40,9 @@ class NoiseModel(ABC):
     noisy_pixels
         Whether a few pixels are far noisier than the rest, as on an sCMOS camera. Lone outliers,
         dark or bright, are then replaced before filtering.
+    interpolated
+        Whether planes were shifted by parts of a pixel, as in registration. That weakens the
+        finest noise of each by another amount, so the model describes the noise before it.
 
     Examples
     --------
@@ -65,6 +68,7 @@ class NoiseModel(ABC):
     correlation_tail: tuple[tuple[float, ...], ...] = field(default=(), kw_only=True)
     adaptive: bool = field(default=False, kw_only=True)
     noisy_pixels: bool = field(default=False, kw_only=True)
+    interpolated: bool = field(default=False, kw_only=True)
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -83,7 +87,7 @@ class NoiseModel(ABC):
             raise InputError(
                 f"The maps differ in shape: {shapes}; crop them to the same pixels."
             ) from None
-        for name in ("adaptive", "noisy_pixels"):
+        for name in ("adaptive", "noisy_pixels", "interpolated"):
             if not isinstance(value := getattr(self, name), bool):
                 raise InputTypeError(f"{name}={value!r} must be True or False.")
         correlation = correlations.checked_correlation(self.correlation)
@@ -154,6 +158,7 @@ class NoiseModel(ABC):
             self._in_words()
             + (f", correlated ({', '.join(parts)})" if parts else "")
             + ", with noisy pixels" * self.noisy_pixels
+            + ", before interpolation" * self.interpolated
         )
 
     def autocorrelation(self) -> tuple[tuple[float, ...], ...]:

@@ -129,4 +129,6 @@ class Source:
             adaptive=model.adaptive,
             unbiased=model.unbiased,
             dark=model.stabilized_dark,
+            noisy_pixels=model.noisy_pixels,
+            interpolated=model.interpolated,
         )

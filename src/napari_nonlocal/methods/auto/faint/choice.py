@@ -82,9 +82,10 @@ def choose(image: Image, levels: Sequence[Level], noise: LocalNoise) -> Losses:
         box = noise_cells(tops)
         views = noise.level, noise.seen, noise.for_spots, noise.to_linear
         level, seen, for_spots, to_linear = (one.cells.layer(one.layer, box) for one in views)
-        stacked = np.concatenate([level, seen, for_spots * to_linear])
-        level, seen, usual = binned(Region.at(box, stacked), steps).data
-        variance = np.minimum(finest / unit_energy, _LOUDEST * usual)
+        stacked = np.concatenate([level, seen, level * to_linear, for_spots * to_linear])
+        level, seen, variance, usual = binned(Region.at(box, stacked), steps).data
+        if not geometry.interpolated:
+            variance = np.minimum(finest / unit_energy, _LOUDEST * usual)
         each = np.stack([np.ones_like(level), level, seen, variance, variance * variance])
         return _Sums(*on_cells.sums(each, tops).astype(np.float64) + _TINY)
 

@@ -32,6 +32,7 @@ _WINGS_NEEDED = (-1.0, 4.5)  # Among spots alone, and among lone pixels alone.
 #: Along one of these directions a filament goes on both ways. Its peaks are no company for a spot.
 _ALONG = np.array([(0, 3), (1, 3), (2, 2), (3, 1), (3, 0), (3, -1), (2, -2), (1, -3)])
 _ROUND = (0.3, 0.12)
+_CALMED = 2.0  # As if so many lone pixels were there, where most have been replaced.
 _PRIOR = 0.5  # As if so many spots were always there.
 #: Likely peaks are counted in cells of this size, so many cells around.
 _CELL = (4, 16, 16)
@@ -131,7 +132,7 @@ def among_others(
         return (box_sum(counts, _cells_around(geometry)).ravel()[index[own]] - likely[own]).clip(0)
 
     company = others(ramp(peaks.wings, *_SPREAD) * ramp(peaks.ridges, *_ROUND))
-    lone = others(ramp(peaks.wings, *_LONE))
+    lone = others(ramp(peaks.wings, *_LONE)) + _CALMED * geometry.noisy_pixels
     needed = np.interp(lone / (lone + company + _PRIOR), (0, 1), _WINGS_NEEDED)
     trust = ramp(peaks.wings[own] - needed, 0, 1)
     return peaks[np.flatnonzero(own)[trust > 0]], company[trust > 0], trust[trust > 0]
