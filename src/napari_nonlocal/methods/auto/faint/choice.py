@@ -32,7 +32,7 @@ _PATTERN = (1.5, 1.2)  # From this multiple of the level on, fine detail is more
 #: The blur's share of the result, against the share of the noise that it lets through. The wider
 #: the best blur, the less there is for the cascade to find. Fitted on the robustness benchmark.
 _PLANE_SHARES = {0.0004: 0.9, 0.003: 0.6, 0.02: 0.3, 0.045: 0.0}
-_VOLUME_SHARES = {0.0002: 0.9, 0.001: 0.5, 0.008: 0.1, 0.03: 0.0}
+_VOLUME_SHARES = {0.0002: 0.9, 0.002: 0.35, 0.007: 0.0}
 #: The same against the mean noise level, which falls with the photons. On black, every cluster of
 #: photons is an object, and too few of them pass a threshold.
 _DARK_SHARES = {0.09: 0.8, 0.2: 0.2, 0.7: 0.0}

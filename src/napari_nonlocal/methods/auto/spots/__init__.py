@@ -56,7 +56,7 @@ def corrected(image: Image, filtered: Stream, residuals: Stream, noise: NoiseLev
     geometry, paints = image.geometry, _paints(image, filtered, residuals, noise)
 
     def compute(box: Box) -> tuple[np.ndarray]:
-        residual = residuals[box].copy()
+        residual = residuals[box]
         parts = paints.parts(around(box, _spread(geometry), geometry.shape))
         correction = None
         for of_one_size in zip(*(layers for _, layers in parts), strict=True):
@@ -65,10 +65,10 @@ def corrected(image: Image, filtered: Stream, residuals: Stream, noise: NoiseLev
                 _lay(_Paint(*map(np.concatenate, zip(*several, strict=True))), correction, box)
         if correction is not None:
             kept = image.kept(box)
-            np.subtract(residual, correction, out=residual, where=True if kept is None else ~kept)
+            residual = residual - (correction if kept is None else correction * ~kept)
         if (is_negative := residual > (noisy := image.noisy(box))).any():
             is_negative &= light.are_counts(image, box)
-            np.copyto(residual, noisy, casting="unsafe", where=is_negative)
+            residual = np.where(is_negative, noisy, residual).astype(np.float32)
         return (residual,)
 
     inputs = [paints.near(_spread(geometry)), residuals.near()]

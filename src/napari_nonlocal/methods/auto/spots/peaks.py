@@ -88,7 +88,7 @@ def found(image: Image, noise: NoiseLevel) -> Stream:
 
     def compute(box: Box) -> tuple[Peaks, ...]:
         seen = whole_bins(box, _radii(geometry), geometry)
-        values = Region.at(seen, np.ascontiguousarray(image.values(seen)))
+        values = Region.at(seen, image.values(seen))
         variances = noise.around(box)
         return tuple(_find(values, box, size, variances, geometry) for size in binnings(geometry))
 
@@ -146,13 +146,14 @@ def inside(points: np.ndarray, box: Box) -> np.ndarray:
     return z & y & x
 
 
-def _radii(geometry: Geometry) -> tuple[int, ...]:
-    return (len(_DEPTH) // 2 + 1, *[_BLUR_REACH * max(binnings(geometry))] * 2)
+def _radii(geometry: Geometry, binning: int = 0) -> tuple[int, ...]:
+    return (len(_DEPTH) // 2 + 1, *[_BLUR_REACH * (binning or max(binnings(geometry)))] * 2)
 
 
 def _find(values: Region, box: Box, binning: int, variances: Region, geometry: Geometry) -> Peaks:
     sizes = (1, binning, binning)
-    values = binned(values, sizes)
+    seen = whole_bins(box, _radii(geometry, binning), geometry)
+    values = binned(Region.at(seen, np.ascontiguousarray(values[seen])), sizes)
     heights = _heights(values.data[0], geometry, binning)
     places = _maxima(heights, _WORTH_A_FIT * float(variances.data.min()) ** 0.5)
     corners = (places + values.start) * sizes
