@@ -12,10 +12,12 @@ from scenes import shapes
 import napari_nonlocal as nl
 from napari_nonlocal.methods import auto
 from napari_nonlocal.methods.auto import stages, streams
-from napari_nonlocal.methods.auto.grids import Region
+from napari_nonlocal.methods.auto.grids import Region, around, overlap
+from napari_nonlocal.methods.auto.image import Image
 from napari_nonlocal.methods.auto.streams import Stream
 from napari_nonlocal.methods.auto.tents import Tents
 from napari_nonlocal.methods.base import Block, Geometry
+from napari_nonlocal.methods.feed import Feed
 
 MODEL = nl.PoissonGaussian(1, adaptive=True)
 THREADS = Block(np.zeros(1), Geometry((1, 1, 1)), 0, ())
@@ -67,6 +69,19 @@ def test_memory_does_not_grow_with_the_height(monkeypatch):
     peak(2400)  # Fills the caches of filters.
     # Less than one more array of the added rows.
     assert peak(2400) - peak(1000) < 4 * 1400 * 200
+
+
+@given(st.sampled_from([1, 5, 190]), st.sampled_from([1, 3]), st.booleans(), st.data())
+def test_no_stage_asks_for_more_than_the_reach(planes, voxel_depth, is_fast, data):
+    shape = (planes, *(data.draw(st.integers(8, 1200)) for _ in "YX"))
+    geometry = Geometry(shape, (voxel_depth, 1, 1), adaptive=True, dark=1.2)
+    method = nl.Auto(effort="fast" if is_fast else "best")
+    box = tuple(slice(at := data.draw(st.integers(0, n - 1)), at + 1) for n in shape)
+    image = Image.of(Feed(geometry, 0, 0.0, *[None] * 5, map))
+    method._chain(image)._want(box, None)
+    assert (
+        overlap(image.pixels._box, around(box, method.reach(geometry), shape)) == image.pixels._box
+    )
 
 
 def test_a_stage_that_reads_more_than_it_asked_for_is_stopped():

@@ -73,3 +73,12 @@ def test_the_recipe_is_of_format_2_only_with_the_option():
     plain, new = (nl.plan(CLEAN, noise=CAMERA, remove_stripes=on) for on in (False, True))
     assert [one.to_dict()["format_version"] for one in (plain, new)] == [1, 2]
     assert nl.Recipe.from_json(new.to_json()) == new
+
+
+@pytest.mark.parametrize("model", [nl.Rician(1), nl.Speckle(1)], ids=repr)
+def test_stripes_can_be_removed_beside_black(model):
+    rng = np.random.default_rng(0)
+    image = rng.poisson(rng.uniform(0, 4, (64, 1)), (64, 64)) * (np.arange(64) > 20)
+    result = nl.denoise(image, noise=model, remove_stripes=True)
+    assert np.isfinite(result).all()
+    assert result.min() >= -0.1

@@ -9,6 +9,7 @@ import itertools
 import numpy as np
 
 from napari_nonlocal.noise import NoiseModel, PoissonGaussian
+from napari_nonlocal.noise.models.rician import Rician
 
 #: Half of each of two adjacent stretches of a row. Stripes show alike in both; structure does not.
 _STRETCH = 32
@@ -25,6 +26,7 @@ _HARMLESS = 0.15
 _CHANCE, _CERTAIN = 0.35, 0.85
 #: The most power that broader stripes have, as a share of that of the finest.
 _BROAD = 0.5
+_LEAST_VARIANCE = 1e-3
 #: How far along Y and X the offset of a pixel depends on others; at a border, on all of both.
 REACH = max(4 * _STRETCH + _LARGE + 2 * _SMALL, 2 * (_JUDGED + sum(_BESIDE)) + _SMALL + 1)
 
@@ -36,11 +38,14 @@ def remove(block: np.ndarray, model: NoiseModel) -> np.ndarray:
     variance = model.variance(_mean(_mean(block, 2, -1), 2, -2))
     if isinstance(model, PoissonGaussian):  # In the dark, a single photon is no structure.
         variance += model.gain**2
+    # Speckle has no variance on black.
+    np.maximum(variance, _LEAST_VARIANCE * np.square(model.linear_units()[1]), out=variance)
     # Padding and saturation have no offsets to show, or to lose.
     live = _mean(np.abs(np.diff(block, axis=-1, append=block[..., -2:-1])) > 0, 2, -1) > 0.1
     rows = _row_offsets(block, variance, live)
     columns = _row_offsets(*(one.swapaxes(-1, -2) for one in (block, variance, live)))
-    return block - live * (rows + columns.swapaxes(-1, -2))
+    result = block - live * (rows + columns.swapaxes(-1, -2))
+    return np.maximum(result, np.minimum(block, 0)) if isinstance(model, Rician) else result
 
 
 def _row_offsets(values: np.ndarray, variance: np.ndarray, live: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ from napari_nonlocal.methods.auto.image import Image
 from napari_nonlocal.methods.auto.levels import levels_for
 from napari_nonlocal.methods.auto.noise_level import LocalNoise
 from napari_nonlocal.methods.auto.scales import SMALLEST_SIDE
-from napari_nonlocal.methods.auto.streams import even_spans
+from napari_nonlocal.methods.auto.streams import Stream, even_spans
 from napari_nonlocal.methods.base import Block, Box, Geometry, Method
 from napari_nonlocal.methods.feed import Feed, FeedFilter
 from napari_nonlocal.methods.nlm import NLM
@@ -26,6 +26,7 @@ from napari_nonlocal.methods.nlm import NLM
 _PLANE_SECTION, _VOLUME_SECTION = 8192, 80_000
 #: Two strips both compute a margin at their common face, which is this much wider along X than Z.
 _WIDER_MARGIN = 4
+_PLANES_AROUND = 40  # That the stages work on besides a strip's own.
 
 
 @dataclass(frozen=True)
@@ -115,13 +116,14 @@ class Auto(FeedFilter, Method):
         strips = _strips(box, feed.geometry)
         feed = replace(feed, checkpoint=functools.partial(_in_part, feed.checkpoint, len(strips)))
         for strip in strips:
-            image = Image.of(feed)
-            noise = LocalNoise.measure(image, max(self.strength, 1))
-            levels = levels_for(feed.geometry, self.effort)
-            filtered = cascade.cascade(levels, image.pixels, noise.level, feed.frame)
-            residuals = faint.residuals(image, filtered, noise)
-            residuals = spots.corrected(image, filtered, residuals, noise.for_spots)
-            light.written(image, residuals).run(strip)
+            self._chain(Image.of(feed)).run(strip)
+
+    def _chain(self, image: Image) -> Stream:
+        noise = LocalNoise.measure(image, max(self.strength, 1))
+        levels = levels_for(image.geometry, self.effort)
+        filtered = cascade.cascade(levels, image.pixels, noise.level, image.feed.frame)
+        residuals = faint.residuals(image, filtered, noise)
+        return light.written(image, spots.corrected(image, filtered, residuals, noise.for_spots))
 
     def _for_thin_images(self) -> NLM:
         return NLM(math.sqrt(max(self.strength, 1)), 5, 15, shrinkage_size=5)
@@ -129,17 +131,16 @@ class Auto(FeedFilter, Method):
 
 @functools.lru_cache(maxsize=16)
 def _reach(geometry: Geometry, effort: str) -> tuple[int, ...]:
-    filters = np.maximum(cascade.reach(levels_for(geometry, effort)), faint.reach(geometry))
-    corrected = np.maximum(spots.margin(geometry) + filters, spots.reach(geometry))
-    return tuple((light.reach(geometry) + corrected).tolist())
+    filtered = cascade.reach(levels_for(geometry, effort))
+    corrected = spots.reach(geometry, filtered, np.maximum(filtered, faint.reach(geometry)))
+    return tuple(((light.reach(geometry) + corrected) * (np.array(geometry.shape) > 1)).tolist())
 
 
 def _strips(box: Box, geometry: Geometry) -> list[Box]:
     """`box`, cut along Z and X as far as memory demands."""
     (depth, _, width), layers, columns = shape_of(box), 1, 1
     most = _VOLUME_SECTION if geometry.shape[0] > 1 else _PLANE_SECTION
-    # The stages work on the margins too, which are most of a thin box of a deep stack.
-    margin = min(int(spots.margin(geometry)[0]) * 2, geometry.shape[0] - depth)
+    margin = min(_PLANES_AROUND, geometry.shape[0] - depth)
     while (depth / layers + margin) * width / columns * (2 * geometry.time_radius + 1) > most:
         if _WIDER_MARGIN * depth / layers > width / columns and layers < depth:
             layers += 1

@@ -27,7 +27,7 @@ NEGATIVES_AROUND = (0, 4, 4)
 
 def reach(geometry: Geometry) -> np.ndarray:
     """How far along (Z, Y, X) a pixel's correction depends on the residual."""
-    return (2 * np.array(_pitch(geometry)) - 1) * (np.array(geometry.shape) > 1)
+    return 2 * np.array(_pitch(geometry)) - 1
 
 
 def written(image: Image, residuals: Stream) -> Stream:

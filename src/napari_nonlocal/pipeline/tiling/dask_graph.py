@@ -88,8 +88,10 @@ def _run(template: np.ndarray, shared: Any, *parts: np.ndarray, block_id: Any = 
 def _task_chunks(tile_map: TileMap, stored: tuple[int, ...]) -> Chunks:
     """Join stored chunks that would be mostly halo, and cut them across if that is too large."""
     shape, halo = tile_map.source.layout.shape, tile_map.halo
-    # Most of the halo that holes call for is only read, not filtered, so it costs less.
-    thinnest = np.clip(np.multiply(halo, 2 if tile_map.source.may_have_holes else 4), 1, shape)
+    # Much of a wide halo, and of one that holes call for, is only read. So it costs less.
+    sides = [np.clip(np.multiply(halo, times), 1, shape) for times in (4, 3, 2)]
+    fitting = [one for one in sides if math.prod(one.tolist()) <= chunking.CHUNK_VOXELS]
+    thinnest = sides[-1] if tile_map.source.may_have_holes or not fitting else fitting[0]
     grain = np.array(tile_map.grain)
     thinnest = np.where(
         grain > 1, np.minimum(-(-np.maximum(halo, 1) // grain) * grain, shape), thinnest

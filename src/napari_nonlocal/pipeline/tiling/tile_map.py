@@ -142,6 +142,7 @@ class TileMap:
             function.largest_tile,
             at_once // math.gcd(at_once, planes) if planes < 4 * at_once else 1,
             layout.volume,
+            function.halo(holes=False)[1:],
         )
         pool, is_helped, limit = ThreadPool(workers), at_once < workers, None
         if is_helped:

@@ -15,11 +15,15 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 def split(
-    box: Box, largest: tuple[int, ...], at_least: int = 1, shape: tuple[int, ...] = (1, 1, 1)
+    box: Box,
+    largest: tuple[int, ...],
+    at_least: int = 1,
+    shape: tuple[int, ...] = (1, 1, 1),
+    halo: tuple[int, ...] = (0, 0, 0),
 ) -> list[Box]:
     """Cut `box` into equal tiles within `largest`; `at_least` of them, if they stay of use.
 
-    `shape` is that of the image around the box.
+    `shape` is that of the image around the box, and `halo` what a tile needs around it.
     """
     lengths = [span.stop - span.start for span in box]
     volume = math.prod(largest)
@@ -33,7 +37,7 @@ def split(
         math.prod(counts) < 4 * at_least and math.prod(counts) % at_least
     ):
         axis = max(range(len(box)), key=lambda i: lengths[i] / counts[i])
-        if lengths[axis] / (counts[axis] + 1) < _SMALLEST_SIDE:
+        if lengths[axis] / (counts[axis] + 1) < max(_SMALLEST_SIDE, halo[axis] / 2):
             break
         counts[axis] += 1
     edges = [

@@ -44,9 +44,8 @@ _TINY = 1e-20
 
 def reach(geometry: Geometry) -> np.ndarray:
     """How far along (Z, Y, X) the tuned blur depends on the image."""
-    cell = np.array(ladder.binnings(geometry)[-1])
-    seen = np.maximum(ladder.reach(geometry) - 3 * cell, np.array([0, 1, 1]) * REACH + cell)
-    return (2 * np.array(_pitch(geometry)) + 4 * cell + seen) * (np.array(geometry.shape) > 1)
+    enlarging, blurring = ladder.reach(geometry)
+    return enlarging + 2 * np.array(_pitch(geometry)) + np.maximum(blurring, (0, REACH, REACH))
 
 
 class _Sums(NamedTuple):

@@ -43,10 +43,10 @@ def binnings(geometry: Geometry) -> tuple[tuple[int, ...], ...]:
     return _VOLUME if geometry.shape[0] > 1 else _PLANE
 
 
-def reach(geometry: Geometry) -> np.ndarray:
-    """How far along (Z, Y, X) a blur depends on the image."""
-    radius = sum(len(taps) // 2 for taps in _LAST_BLURS)
-    return np.array(binnings(geometry)[-1]) * (radius + 5)  # Enlarging and binning add 5.
+def reach(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
+    """How far along (Z, Y, X) enlarging looks at a level, and the widest blur at the image."""
+    cell = np.array(binnings(geometry)[-1])
+    return 4 * (cell - 1), cell * (sum(len(taps) // 2 for taps in _LAST_BLURS) + 1)
 
 
 @dataclass(frozen=True)

@@ -41,14 +41,11 @@ class _Paint(NamedTuple):
     covers: np.ndarray
 
 
-def margin(geometry: Geometry) -> np.ndarray:
-    """How far along (Z, Y, X) a pixel's correction depends on the result."""
-    return np.add(_spread(geometry), _room(geometry))
-
-
-def reach(geometry: Geometry) -> np.ndarray:
-    """How far it depends on the noisy image, apart from that."""
-    return _spread(geometry) + peaks.reach(geometry)
+def reach(geometry: Geometry, of_filtered: np.ndarray, of_residuals: np.ndarray) -> np.ndarray:
+    """How far along (Z, Y, X) a correction depends on the image, given how far its inputs do."""
+    spread = np.array(_spread(geometry))
+    each = peaks.reach(geometry), of_filtered + _room(geometry), of_residuals + spread
+    return spread + np.max(each, axis=0)
 
 
 def corrected(image: Image, filtered: Stream, residuals: Stream, noise: NoiseLevel) -> Stream:

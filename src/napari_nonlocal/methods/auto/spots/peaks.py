@@ -47,7 +47,7 @@ def binnings(geometry: Geometry) -> tuple[int, ...]:
 def reach(geometry: Geometry) -> np.ndarray:
     """How far along (Z, Y, X) what is known of a peak depends on the image."""
     filters = np.maximum(_radii(geometry), (0, REACH, REACH))
-    return (np.add(_cells_around(geometry), 1) * _CELL + filters) * (np.array(geometry.shape) > 1)
+    return np.add(_cells_around(geometry), 1) * _CELL + filters
 
 
 @dataclass(frozen=True)
