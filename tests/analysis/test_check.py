@@ -91,6 +91,15 @@ def test_faint_spots_that_the_default_loses_count_as_error():
     )
 
 
+def test_shot_noise_on_narrow_spots_counts_though_the_model_lacks_it():
+    rng = np.random.default_rng(0)
+    clean = 30 + ndi.gaussian_filter(900.0 * (rng.random((256, 256)) < 0.003), 0.7)
+    image, noise = rng.poisson(clean), nl.Gaussian(30**0.5, adaptive=True)
+    result = nl.denoise(image, noise=noise)
+    found = nl.check(image, result, noise=noise)
+    assert found.gain_db == pytest.approx(true_gain(image, clean, result), abs=1.5)
+
+
 def test_weak_structure_that_was_kept_is_no_noise():
     rng = np.random.default_rng(0)
     texture = ndi.gaussian_filter(rng.normal(size=(128, 128)), 1.5)

@@ -13,10 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from napari_nonlocal.analysis.check.probe import PROBE, draw_probe
+from napari_nonlocal.analysis.check.probe import PROBE, draw_probe, rise_with_light
 from napari_nonlocal.analysis.check.spectra import BANDS, Spectra
 from napari_nonlocal.analysis.check.windows import Window
 from napari_nonlocal.methods.auto import Auto
+from napari_nonlocal.noise import Gaussian
 from napari_nonlocal.pipeline.image.source import Source
 from napari_nonlocal.pipeline.planning import Plan
 from napari_nonlocal.pipeline.progress import Progress
@@ -99,9 +100,19 @@ def estimated_risks(
         arrays = (variance, window.image, window.result, pilot, probe, (moved - pilot) / PROBE)
         for channel, blocks in enumerate(zip(*map(window.channels, arrays), strict=True)):
             spectra = Spectra(blocks[0].shape, window.autocorrelation(channel))
+            model = window.models[channel]
+            if isinstance(model, Gaussian) and model.adaptive and spectra.is_white:
+                blocks = _with_shot_noise(*blocks)
             sums[channel] = sums.get(channel, 0) + _band_sums(spectra, *blocks)
             white[channel] = spectra.is_white
     return [_risks(sums[channel], white[channel]) for channel in sums]
+
+
+def _with_shot_noise(*blocks: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Small spots can hide their shot noise from an estimate, and most of the error is in them."""
+    variance, image, result, pilot, probe, response = blocks
+    rise = rise_with_light(pilot, image - pilot, probe, response)
+    return variance * rise, image, result, pilot, probe * np.sqrt(rise), response * np.sqrt(rise)
 
 
 def _band_sums(spectra: Spectra, variance: np.ndarray, *blocks: np.ndarray) -> np.ndarray:

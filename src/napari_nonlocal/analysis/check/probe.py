@@ -11,6 +11,8 @@ PROBE = 0.3
 _MOST_SKEW = 1.5
 #: So many pulses a pixel are as good as normal.
 _MOST_PULSES = 1e6
+#: The share of the pixels that count as bright: few enough to lie on spots.
+_BRIGHTEST = 0.03
 
 
 def draw_probe(window: Window, pilot: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -47,3 +49,27 @@ def _pulses(variance: np.ndarray, heights: np.ndarray, rng: np.random.Generator)
     heights = np.copysign(np.maximum(np.abs(heights), np.sqrt(variance / _MOST_PULSES)), heights)
     rate = np.divide(variance, heights**2, out=np.zeros_like(variance), where=variance > 0)
     return heights * (rng.poisson(rate) - rate)
+
+
+def rise_with_light(
+    pilot: np.ndarray, residual: np.ndarray, probe: np.ndarray, response: np.ndarray
+) -> np.ndarray:
+    """A factor on the variance, which grows with the light if bright pixels' residual is too large.
+
+    The probe shows how much of the stated noise the filter removes there. With the detail that it
+    takes along, a residual's power lies between that of the part removed and its product with all.
+    """
+    valid = np.isfinite(residual) & np.isfinite(response)
+    if not valid.any():
+        return np.ones(pilot.shape)
+    light = np.where(valid, np.maximum(pilot - np.median(pilot[valid]), 0), 0)
+    bright = light > np.quantile(light[valid], 1 - _BRIGHTEST)
+    removed = probe - response
+    (found, found_elsewhere), (expected, expected_elsewhere) = (
+        (power.sum(where=bright), power.sum(where=valid & ~bright))
+        for power in (residual**2, removed * (removed + probe) / 2)
+    )
+    if min(expected, found_elsewhere) <= 0:
+        return np.ones(pilot.shape)
+    excess = found / expected * expected_elsewhere / found_elsewhere - 1
+    return 1 + max(excess, 0) * light / light[bright].mean()
