@@ -28,7 +28,7 @@ from napari_nonlocal.kernels.support import simd
 from napari_nonlocal.methods.nlm.patch_kernels import patch_terms
 
 SIGMA = 20
-FLOPS, INSTRUCTIONS = 26.3, 19.3  # For a pair of pixels; docs/benchmarks.md counts them.
+FLOPS, INSTRUCTIONS = 20.8, 18.1  # For a pair of pixels; docs/benchmarks.md counts them.
 PLANE_NLM, VOLUME_NLM = nl.NLM(None, 7, 21), nl.NLM(None, 3, 11)
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": ""}
 STACK, LARGE_STACK = (40, 362, 362), (100, 724, 724)
