@@ -61,9 +61,14 @@ def box_sum(volume: np.ndarray, radii: tuple[int, ...]) -> np.ndarray:
     """
     for axis, (radius, length) in enumerate(zip(radii, volume.shape, strict=True)):
         if radius:
-            around = np.arange(length)[:, None] + np.arange(-radius, radius + 1)
-            volume = weighted_take(volume, axis, around, (around >= 0) & (around < length))
+            volume = _box(radius, length)(volume, axis)
     return plain_floats(volume)
+
+
+@functools.lru_cache(maxsize=64)
+def _box(radius: int, length: int) -> Taps:
+    around = np.arange(length)[:, None] + np.arange(-radius, radius + 1)
+    return Taps.of(around, (around >= 0) & (around < length), length)
 
 
 @functools.lru_cache(maxsize=256)

@@ -48,7 +48,10 @@ def padded_copy(array: np.ndarray) -> np.ndarray:
 
 def plain_floats(array: np.ndarray) -> np.ndarray:
     """`array` as writable C-ordered float32: any other type would compile a kernel once more."""
-    return np.require(array, np.float32, ("C", "W"))
+    flags = array.flags
+    if array.dtype == np.float32 and flags.c_contiguous and flags.writeable:
+        return array
+    return np.array(array, np.float32, order="C")
 
 
 def reflected(start: int, stop: int, length: int) -> np.ndarray:

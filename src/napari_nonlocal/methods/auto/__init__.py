@@ -94,7 +94,7 @@ class Auto(FeedFilter, Method):
     def tile(self, geometry: Geometry) -> tuple[int, ...]:
         """For blocks, as of joint channels. Large, since the halo is wide; threads share one."""
         if geometry.shape[0] > 1:
-            return (104, 184, 184)
+            return (104, 256, 256)
         return (1, *[int(1200 / math.sqrt(2 * geometry.time_radius + 1))] * 2)
 
     def threads_per_tile(self, geometry: Geometry) -> int:

@@ -17,7 +17,7 @@ AXES = (-3, -2, -1)
 
 def ramp(values: np.ndarray, zero: float, one: float) -> np.ndarray:
     """From 0 to 1 between two values: a decision that rounding cannot flip."""
-    return np.clip((values - zero) * (1 / (one - zero)), 0, 1)
+    return np.minimum(np.maximum((values - zero) * (1 / (one - zero)), 0), 1)
 
 
 def cells_of(box: Box, sizes: Sequence[int]) -> Box:

@@ -27,18 +27,20 @@ class Region:
 
     @classmethod
     def at(cls, box: Box, data: np.ndarray) -> "Region":
-        return cls(data, tuple(span.start for span in box))
+        return cls(data, (box[0].start, box[1].start, box[2].start))
 
     @property
     def box(self) -> Box:
         return tuple(slice(i, i + n) for i, n in zip(self.start, self.data.shape[-3:], strict=True))
 
     def __getitem__(self, box: Box) -> np.ndarray:
-        z, y, x = (slice(s.start - i, s.stop - i) for s, i in zip(box, self.start, strict=True))
-        return self.data[..., z, y, x]
+        (z, y, x), (k, j, i) = box, self.start
+        return self.data[
+            ..., z.start - k : z.stop - k, y.start - j : y.stop - j, x.start - i : x.stop - i
+        ]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Grid:
     """Blocks at each (Z, Y, X) combination of `starts`. Each touches `spans` from its corner."""
 
@@ -57,19 +59,11 @@ class Grid:
         window: tuple[int, ...] = (1, 1, 1),
     ) -> "Grid":
         """The blocks inside an image of `shape` whose window of starts can touch `box`."""
-        starts, corners, spans = [], [], []
-        for wanted, length, width, stride, tried in zip(
-            box, shape, size, step, window, strict=True
-        ):
-            span, last = width + tried - 1, length - width
-            first = max(wanted.start - span, 0) // stride * stride
-            own = np.arange(first, min(wanted.stop + span, last) + stride, stride).clip(max=last)
-            corner = np.clip(own - tried // 2, 0, length - span)
-            touches = (corner < wanted.stop) & (corner + span > wanted.start)
-            starts.append(own[touches])
-            corners.append(corner[touches])
-            spans.append(span)
-        return cls(size, tuple(starts), tuple(corners), tuple(spans))
+        ends = ([span.start for span in box], [span.stop for span in box])
+        starts, corners = zip(*map(_along, *ends, shape, size, step, window), strict=True)
+        return cls(
+            size, starts, corners, tuple(n + w - 1 for n, w in zip(size, window, strict=True))
+        )
 
     @functools.cached_property
     def box(self) -> Box:
@@ -97,6 +91,18 @@ class Grid:
         for (_, z), (row, y), (_, x) in itertools.product(*parts):
             starts, corners = ((a[0][z], a[1][y], a[2][x]) for a in (self.starts, self.corners))
             yield row, Grid(self.size, starts, corners, self.spans)
+
+
+@functools.lru_cache(maxsize=256)
+def _along(
+    start: int, stop: int, length: int, width: int, stride: int, tried: int
+) -> tuple[np.ndarray, np.ndarray]:
+    span, last = width + tried - 1, length - width
+    first = max(start - span, 0) // stride * stride
+    own = np.arange(first, min(stop + span, last) + stride, stride).clip(max=last)
+    corner = np.clip(own - tried // 2, 0, length - span)
+    touches = (corner < stop) & (corner + span > start)
+    return own[touches], corner[touches]
 
 
 def shape_of(box: Box) -> tuple[int, ...]:

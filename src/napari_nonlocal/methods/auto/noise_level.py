@@ -251,9 +251,12 @@ def _between(ends: tuple[float, float], share: np.ndarray | float) -> np.ndarray
 
 
 def _largest_near(cells: np.ndarray) -> np.ndarray:
-    padded = np.pad(cells, [(0, 0), (1, 1), (1, 1)], mode="edge")
-    rows = np.maximum.reduce([padded[:, :-2], padded[:, 1:-1], padded[:, 2:]])
-    return np.maximum.reduce([rows[..., :-2], rows[..., 1:-1], rows[..., 2:]])
+    largest = cells.copy()
+    for along in (largest, largest.mT):
+        pairs = np.maximum(along[:, :-1], along[:, 1:])
+        along[:, :-1] = pairs
+        np.maximum(along[:, 1:], pairs, out=along[:, 1:])
+    return largest
 
 
 def _opened(cells: np.ndarray) -> np.ndarray:

@@ -104,7 +104,7 @@ def _paints(image: Image, filtered: Stream, residuals: Stream, noise: NoiseLevel
                 spots = Spots.fit(
                     own[some], company[some], trust[some], binning, values, ground, geometry
                 )
-                if len(spots.trust):
+                if spots is not None:
                     paints.append(_fitted_residuals(spots, residual, radii, black))
             return paints
 

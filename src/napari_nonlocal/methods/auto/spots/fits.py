@@ -67,27 +67,28 @@ class Spots:
         noisy: Region,
         filtered: Region,
         geometry: Geometry,
-    ) -> "Spots":
-        """Those of the `peaks` of the `noisy` image that are spots.
+    ) -> "Spots | None":
+        """Those of the `peaks` of the `noisy` image that are spots, if any are.
 
         The `filtered` image gives the ground around them, and has room for their `reach`.
         """
         is_deep = geometry.shape[0] > 1
         depth, sizes = DEPTH_RADIUS * is_deep, np.array([1, binning, binning])
         corners, places = peaks.corners, peaks.corners // sizes
-        values = binned(noisy, (1, binning, binning))
         ridge = _ridge(filtered, corners, binning, int(is_deep))
         bar = _VOLUME_BAR if is_deep else _PLANE_BAR
         bars = bar + (_BAR_AMONG_SPOTS - bar) * ramp(company, *_COMPANY)
 
         # Most peaks lie on filaments and edges, and their own pixel is enough to tell.
+        values = binned(noisy, (1, binning, binning))
         top = values.data[0][tuple((places - values.start).T)]
         own_ground = _grounds(filtered, corners, binning, 0)[:, 0]
         ridge = (ridge - own_ground - _RIPPLE * np.sqrt(peaks.variances)).clip(0)
         most = (
             _FIT_GAIN * peaks.scores * (1 - _RIDGE_DOUBT * ridge / (top - own_ground).clip(_TINY))
         )
-        kept = most > bars
+        if not (kept := most > bars).any():
+            return None
         corners, ridge = corners[kept], ridge[kept]
 
         index, inside = windows(values, places[kept], (depth, RADIUS, RADIUS))
@@ -101,7 +102,8 @@ class Spots:
         trust = trust[kept] * ramp(sure * (1 - _RIDGE_DOUBT * ridge) - bars[kept], 0, _SURE)
         trust *= ramp(rival / score, *_RIVAL) * ramp(sure, *_BRIGHT)
         centers = corners + (sizes - 1) / 2 + offsets * sizes
-        return cls(*(one[trust > 0] for one in (centers, widths * sizes, own_ground[kept], trust)))
+        found = centers, widths * sizes, own_ground[kept], trust
+        return cls(*(one[trust > 0] for one in found)) if trust.any() else None
 
 
 def windows(
@@ -111,8 +113,8 @@ def windows(
     index, inside = np.zeros((), np.intp), np.ones((), bool)
     for axis, (radius, length) in enumerate(zip(radii, region.data.shape[1:], strict=True)):
         places = middles[:, axis, None] - region.start[axis] + np.arange(-radius, radius + 1)
-        places = np.expand_dims(places, tuple({1, 2, 3} - {axis + 1}))
-        index = index * length + places.clip(0, length - 1)
+        places = places.reshape(-1, *(2 * radius + 1 if i == axis else 1 for i in range(3)))
+        index = index * length + np.minimum(np.maximum(places, 0), length - 1)
         inside = inside & (places >= 0) & (places < length)
     return index, inside
 

@@ -120,6 +120,8 @@ def among_others(
     Noisy pixels and amplified photons are as high as spots, but their neighbours are not. The more
     such lone pixels lie around, the higher the neighbours of a peak must be.
     """
+    if not len(peaks.scores):
+        return peaks, peaks.scores, peaks.scores
     wide = neighbourhood(box, geometry)
     peaks = peaks[inside(peaks.corners, wide)]
     own, cells = inside(peaks.corners, box), cells_of(wide, _CELL)
@@ -128,6 +130,8 @@ def among_others(
 
     def others(kind: np.ndarray) -> np.ndarray:
         likely = kind * ramp(peaks.scores, *_LIKELY)
+        if not likely.any():
+            return likely[own]
         counts = np.bincount(index, likely, math.prod(shape)).reshape(shape)
         return (box_sum(counts, _cells_around(geometry)).ravel()[index[own]] - likely[own]).clip(0)
 
@@ -197,13 +201,19 @@ def _maxima(heights: np.ndarray, least: float) -> np.ndarray:
     # Of two equal neighbours, the first is the peak.
     is_peak = (flat[1:-1] > flat[:-2]) & (flat[1:-1] >= flat[2:]) & (flat[1:-1] > least)
     found = np.flatnonzero(is_peak) + 1
-    strides = np.array(padded.strides) // padded.itemsize
-    steps = (np.argwhere(np.ones(2 * margins + 1)) - margins) @ strides
-    for step in sorted(steps.tolist(), key=lambda n: (n % strides[1] != 0, abs(n))):
-        if abs(step) > 1:
-            higher = np.greater if step < 0 else np.greater_equal
-            found = found[higher(flat[found], flat[found + step])]
+    for step in _steps_around(padded.shape):
+        higher = np.greater if step < 0 else np.greater_equal
+        found = found[higher(flat[found], flat[found + step])]
     return np.column_stack(np.unravel_index(found, padded.shape)) - margins
+
+
+@functools.lru_cache(maxsize=32)
+def _steps_around(shape: tuple[int, ...]) -> list[int]:
+    """The flat steps to a pixel's neighbours in other rows. Those that rule out most come first."""
+    margins = np.array([shape[0] > 1, 1, 1])
+    steps = (np.argwhere(np.ones(2 * margins + 1)) - margins) @ (math.prod(shape[1:]), shape[2], 1)
+    others = steps[np.abs(steps) > 1].tolist()
+    return sorted(others, key=lambda step: (step % shape[2] != 0, abs(step)))
 
 
 def _padded(array: np.ndarray, margins: np.ndarray, value: float) -> np.ndarray:
