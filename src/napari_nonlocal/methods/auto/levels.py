@@ -52,7 +52,7 @@ _DEEP_PASS = Groups((3, 6, 8), (3, 6, 8), window=(5, 8, 8), members=80, penalty=
 _QUICK_DEEP_PASS = replace(_DEEP_PASS, members=32, penalty=1.1, row_step=1)
 _VOLUME: dict[str, _Table] = {
     "best": [
-        (_CUBES, (replace(_DEEP_PASS, window=(7, 8, 8)),)),
+        (_CUBES, (replace(_DEEP_PASS, members=64, penalty=0.8),)),
         (_CUBES, (_DEEP_PASS,)),
         ((_SMALL_CUBES,), ()),
     ],
