@@ -78,7 +78,7 @@ def test_scmos_gets_no_black_specks(rng):
 def test_dim_pulses_get_their_gain_and_keep_their_mean(kind, peak, rng):
     photons = 0.02 + peak * (CELLS - 102).clip(0) / np.percentile(CELLS - 102, 99.9)
     case = microscope.KINDS[kind](photons, rng)
-    assert nl.estimate_noise(case.image).gain == pytest.approx(case.model.gain, rel=0.3)
+    assert nl.estimate_noise(case.image).gain == pytest.approx(case.model.gain, rel=0.2)
     assert abs(microscope.light_error(case, nl.denoise(case.image))) < 0.03
 
 
@@ -109,7 +109,7 @@ def test_fine_patterns_are_not_made_worse(kind, scene, photons):
     assert gain_db(case.image, case.truth) > 0
 
 
-@pytest.mark.parametrize(("name", "sigma"), [("gravel", 2), ("grass", 10), ("brick", 2)])
+@pytest.mark.parametrize(("name", "sigma"), [("gravel", 2), ("grass", 5), ("brick", 2)])
 def test_texture_is_not_made_worse(name, sigma, rng):
     clean = getattr(data, name)()[:256, :256].astype(float)
     assert gain_db(clean + rng.normal(0, sigma, clean.shape), clean) > 0

@@ -24,6 +24,7 @@ _REMEDIES = {
     "recipe-axes": "Pass --axes to say how to read it, or use another recipe.",
     "spacing": "Pass --spacing to set it.",
     "stripes": "Pass --remove-stripes to remove them.",
+    "textured": "If you know its level, give it, as in --sigma 5.",
     "uneven": "Use --method auto, or pass --noise uneven-gaussian.",
     "unnamed-axis": "For depth, pass --axes {depth}; for time, --axes {time} --time-radius auto.",
     "worse": "Keep the raw image, or try another --noise.",

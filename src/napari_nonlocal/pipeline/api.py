@@ -21,6 +21,7 @@ _REMEDIES = {
     "no-noise": "If it has noise, give its level, as in noise=Gaussian(5).",
     "poor-fit": "Use the raw data, or pass another model as noise.",
     "processed": "Denoise the raw file instead.",
+    "textured": "If you know its level, give it, as in noise=Gaussian(5).",
     "uneven": 'Use Auto(), or pass noise="uneven-gaussian".',
     "stripes": "Pass remove_stripes=True to remove them.",
 }

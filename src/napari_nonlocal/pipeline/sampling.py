@@ -10,7 +10,7 @@ from napari_nonlocal.noise.estimation.patches import SIDE
 from napari_nonlocal.noise.estimation.planes import PLANES
 from napari_nonlocal.pipeline.image.axes import SPATIAL, Box, Index, Layout
 
-#: These fix a gain to about 2%.
+#: About half of these are fitted; all are searched for hot and saturated pixels.
 _ENOUGH_PIXELS = 2**18
 #: A channel up to this size is read in one piece, and sampled more finely.
 _SMALL_CHANNEL = 3 * 2**19

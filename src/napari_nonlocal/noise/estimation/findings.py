@@ -11,8 +11,9 @@ from napari_nonlocal.errors import Notice
 from napari_nonlocal.noise import NoiseModel, PoissonGaussian, Rician, hot_pixels
 from napari_nonlocal.noise.estimation.artefacts.patterns import striped_axes
 from napari_nonlocal.noise.estimation.artefacts.resampling import JPEG_PERIOD
-from napari_nonlocal.noise.estimation.fit import UNEVEN, Fit
-from napari_nonlocal.noise.estimation.floors import TEXTURED
+from napari_nonlocal.noise.estimation.artefacts.spikes import glaring
+from napari_nonlocal.noise.estimation.fit import Fit
+from napari_nonlocal.noise.estimation.measurement import UNEVEN
 from napari_nonlocal.noise.models import maps
 from napari_nonlocal.noise.models.rician import variance_at_mean
 
@@ -20,10 +21,10 @@ from napari_nonlocal.noise.models.rician import variance_at_mean
 _POOR_FIT = 0.1
 #: A few saturated pixels are in most images. This share of them spoils measurements.
 _SATURATED = 0.01
-#: Hot pixels of this many σ stay as glaring specks; fainter ones are only counted in the details.
-_GLARING = 15
-#: The most windows that are searched for those.
+#: The most windows that are searched for glaring hot pixels.
 _SEARCHED = 4
+#: Where texture leaves less than this share of the measured variance sure, σ is unsure by a fifth.
+_CAUTIOUS = 0.64
 #: Fewer pixels leave σ unsure by a quarter.
 _FEW_PIXELS = 16 * 16
 
@@ -33,13 +34,15 @@ class NoiseFindings:
     """A model of one channel's noise, and how far to trust it.
 
     All but the model is worked out when it is asked for, from the sampled (N, Y, X) `planes` and
-    from the `fit`, which an image without noise lacks. `period` is that of any trace of resampling.
+    from the `fit`, which an image without noise lacks. `period` is that of any trace of resampling,
+    and `name` the model that was asked for.
     """
 
     model: NoiseModel
     planes: np.ndarray
     fit: Fit | None = None
     period: float | None = None
+    name: str = "auto"
 
     @property
     def summary(self) -> str:
@@ -61,8 +64,6 @@ class NoiseFindings:
             yield f"{count} of them stand{'s' * (count == 1)} out as hot."
         if any(self.model.correlation):
             yield "Neighbouring pixels share noise."
-        if fit.plain < TEXTURED:
-            yield "Fine structure hides the noise, so the estimate is cautious."
         if isinstance(self.model, PoissonGaussian):
             if not fit.line.slope:
                 yield "The noise hardly grows with brightness, so the gain is uncertain."
@@ -121,7 +122,10 @@ class NoiseFindings:
     @property
     def is_uneven(self) -> bool:
         """Whether equally bright parts differ in their noise, which the model has no map of."""
-        return bool(self.fit and self._without_maps is self.model and self.fit.unevenness > UNEVEN)
+        fit = self.fit
+        if fit is None or self._without_maps is not self.model:
+            return False
+        return fit.unevenness > UNEVEN and not fit.has_loud_texture
 
     @cached_property
     def warnings(self) -> tuple[Notice, ...]:
@@ -134,13 +138,12 @@ class NoiseFindings:
     def _about_model(self, fit: Fit) -> Iterator[Notice]:
         if self.period:
             how = "saved as JPEG" if self.period == JPEG_PERIOD else "enlarged or resampled"
-            text = f"The image seems to have been {how}, so some of its noise will stay in."
+            text = f"The image seems to have been {how}, so some of its noise will remain."
             yield Notice("processed", text)
-        is_chosen = (
-            self._without_maps is self.model
-            and not self.model.adaptive
-            and not getattr(self.model, "cutoff", None)
-        )
+        if fit.caution < _CAUTIOUS:
+            text = "Fine texture cannot be told from the noise, so σ is uncertain and errs low."
+            yield Notice("textured", text)
+        is_chosen = self.name != "auto" and self._without_maps is self.model
         if is_chosen and self.misfit > fit.misfit(fit.line.at(fit.curve.levels)) + _POOR_FIT:
             text = f"Poor fit: the model misses the measured variance by {self.misfit:.0%}."
             yield Notice("poor-fit", text)
@@ -152,26 +155,22 @@ class NoiseFindings:
             text = f"The {' and '.join(striped)} have stripes, which stand out after denoising."
             yield Notice("stripes", text)
         if self._has_glaring_pixels(fit):
-            yield Notice("hot-pixels", "There are hot pixels, which denoising leaves in.")
+            yield Notice("hot-pixels", "There are hot pixels, which denoising does not remove.")
         if fit.curve.high.max() > _SATURATED and (share := self.clipped_high) >= _SATURATED:
             text = f"{share:.1%} of the pixels are saturated (clipped at {self._values.max():g})."
             yield Notice("saturated", text)
 
     def _has_glaring_pixels(self, fit: Fit) -> bool:
         """Only the windows with the wildest patches are searched, since every run asks."""
+        measured = fit.measured
         # The highlights of a texture would pass for them.
-        if (
-            self.period
-            or fit.plain < TEXTURED
-            or fit.measured.has_pattern
-            or self.model.noisy_pixels
-        ):
+        if self.period or measured.is_textured or measured.has_pattern or self.model.noisy_pixels:
             return False
-        wildest = fit.patches.on_grid(fit.excess).max(axis=(1, 2))
-        suspects = np.argsort(-wildest, kind="stable")[:_SEARCHED]
-        suspects = suspects[wildest[suspects] > _GLARING**2 / fit.patches.pixels.shape[1]]
-        windows = self.planes[suspects, None]
-        return bool(hot_pixels.repair(windows, self._without_maps, _GLARING)[1].any())
+        planes = self.planes
+        peaks = planes[..., 1:-1] - np.maximum(planes[..., :-2], planes[..., 2:])
+        highest = np.fmax.reduce(peaks, axis=(1, 2), initial=0)
+        suspects = np.argsort(-highest, kind="stable")[:_SEARCHED]
+        return bool(glaring(planes[suspects], self._without_maps).any())
 
     def to_dict(self) -> dict[str, Any]:
         """The findings as JSON can hold them."""

@@ -4,7 +4,7 @@ Each is scored by the likelihood of the measured curve, less a cost for each of 
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +17,7 @@ from napari_nonlocal.noise.estimation.low_counts import with_dark_end
 from napari_nonlocal.noise.estimation.measurement import Measurement
 from napari_nonlocal.noise.estimation.patches import PROBED, band
 from napari_nonlocal.noise.estimation.spectrum import PARAMETER_COST
+from napari_nonlocal.noise.estimation.texture import is_loud_texture, sure_share
 from napari_nonlocal.noise.models.rician import variance_at_mean
 
 #: How far beyond the dimmest level the variance may vanish, as a multiple of the levels' range.
@@ -24,19 +25,29 @@ _DISTANCES = np.geomspace(1e-5, 10, 19)
 #: Each search lies between the best distance's neighbours; three fix the gain to a percent.
 _SEARCHES = 3
 #: A bin with a larger relative error says too little to bound a line, or to be plotted.
-_SOUND = 0.35
+_LARGEST_ERROR = 0.35
 #: The least share of a bin at the darkest value, if that value is to stand for no photons.
 _PILE = 0.01
+#: A gain within this log factor of one step, or within three errors, may be exactly that.
+_ONE_STEP = 0.2
 #: A patch is a stray, as with a hot pixel, above this multiple of the upper quartile of its bin;
 _WILD = 20
 #: and once there is a line, this many standard errors above it plus a pulse of this many gains.
 _STRAY, _LARGEST_PULSE = 12, 8
-#: Where texture may have added more than this log factor to a variance, no noise was seen under it.
-_NO_FLOOR = 4
+#: If nine bins in ten are hidden with this chance, no noise was seen.
+_NO_FLOOR = 0.99
+#: With this share of plain patches a view of the noise is sound, and no other is needed.
+SOUND = 0.4
+#: Skew counts for no more log-likelihood than this, so that a clear curve outweighs it.
+_MOST_FOR_SKEW = 2 * PARAMETER_COST
+#: Chance moves the level of a bin by up to this many σ: four standard errors of a patch's.
+_LEVEL_ERROR = 0.5
+#: A level this many σ above zero may be all shot noise, which wins a tie by this log-likelihood.
+_LIT, _SHOT_NOISE_PRIOR = 3, 1
+#: No more than this share of the patches is darker than no light.
+_RIM = 0.02
 #: Noise is as good as Gaussian from this many photons on, unless its variance spans this factor.
 _MANY_PHOTONS, _SPAN = 400, 1.5
-#: Variances that stray by this log factor leave a filter of fixed strength visibly patchy.
-UNEVEN = 0.4
 #: Rounding to whole steps gives a σ of 0.29 steps.
 _ROUNDING = 0.35
 #: The relative precision of float32, in which images are stored and measured.
@@ -64,10 +75,15 @@ class Line:
 
 
 class Fit:
-    """The curve of a measurement, and the candidate that explains it best."""
+    """The curve of a measurement, and the candidate that explains it best.
+
+    `caution` is the share of that candidate's variance that `line` keeps.
+    """
+
+    line: Line
 
     def __init__(self, measured: Measurement) -> None:
-        self.measured, self.patches = measured, measured.patches
+        self.measured, self.patches, self.caution = measured, measured.patches, 1.0
         bins = level_bins(measured)
         self._quiet = quiet_weights(measured, bins)
         limits = _WILD * bin_quantiles(bins, measured.variances, 0.75)[bins]
@@ -81,21 +97,54 @@ class Fit:
         if np.any((measured.variances > limits) != (measured.variances > closer)):
             self._choose(bins, closer)
 
+    @cached_property
+    def has_loud_texture(self) -> bool:
+        """Whether the parts with more fine detail than the best candidate allows are texture."""
+        return is_loud_texture(self.measured, self._expected(self.measured.levels))
+
+    def err_low(self) -> None:
+        """Lower the line, if texture may have passed for noise."""
+        is_white = not any(self.measured.spectrum.lags)
+        is_doubtful = self.measured.is_textured or (is_white and self.has_loud_texture)
+        if is_doubtful and not self.counts_photons:
+            line, curve = self.line, self.curve
+            shares = (curve.variances + line.slope**2) / self._expected(curve.levels)
+            share = self.caution = sure_share(curve, shares, self.patches.step)
+            self.line = replace(line, intercept=share * line.intercept, slope=share * line.slope)
+
+    def _expected(self, levels: np.ndarray) -> np.ndarray:
+        """The line's variances with one photon's added, since less makes no difference."""
+        return self.line.at(levels) + self.line.slope**2 + 1e-30
+
     def _choose(self, bins: np.ndarray, limits: np.ndarray) -> None:
-        self.weights = self._quiet * np.where(self.measured.variances > limits, 1e-30, 1)
-        self.curve = Curve.of(self.measured, bins, self.weights)
+        measured = self.measured
+        self.weights = self._quiet * np.where(measured.variances > limits, 1e-30, 1)
+        self.curve = Curve.of(measured, bins, self.weights)
         (variance,), (score,) = self.curve.fit(np.ones((1, len(self.curve.levels))))
         self.constant = Line(float(score) - PARAMETER_COST, float(variance))
-        self.candidates = [self.constant, *self._sloped(1), *self._sloped(-1)]
-        self.line = max(self.candidates, key=lambda line: line.score)
-        if not (self.line.slope or self.measured.has_pattern):
+        candidates = [self.constant, *self._sloped(1), *self._from_zero()]
+        # Highlights are the smoothest part of many a texture, and of a smoothed image.
+        if self.plain > SOUND or not (measured.is_textured or any(measured.spectrum.lags)):
+            candidates += self._sloped(-1)
+        self.line = max(candidates, key=lambda line: line.score - self._lack_of_skew(line))
+        if not self.line.slope and self._shows_skew:
             self.line = max(self.line, self._skewed(), key=lambda line: line.score)
+
+    def _from_zero(self) -> Iterator[Line]:
+        """Shot noise from the image's own zero, for bright spots that hide their own noise."""
+        zero = -self.patches.origin / self.patches.unit
+        light = self.curve.levels - zero
+        if self.curve.hidden[-1] > 1 / 2 and light.min() > _LIT * np.sqrt(self.constant.intercept):
+            (gain,), (score,) = self.curve.fit(light[None])
+            yield Line.through(zero, gain, score - PARAMETER_COST + _SHOT_NOISE_PRIOR)
 
     def _sloped(self, sign: int) -> Iterator[Line]:
         """Shot noise: from any level, from the darkest value, and in whole photons from that."""
         curve, step = self.curve, self.patches.step
         levels = sign * curve.levels
-        sound = levels[self._sound(sign)]
+        # A few unsound bins may lie beyond the zero, as the rim of padding does.
+        bulk = np.quantile(self.measured.levels, _RIM)
+        sound = levels[self._sound(sign) | (levels >= bulk)] if sign > 0 else levels
         if (span := np.ptp(sound)) > 0:
             yield from self._free_line(sign, sound.min(), span * _DISTANCES)
         if (curve.low if sign > 0 else curve.high).max() > _PILE:
@@ -103,7 +152,7 @@ class Fit:
             light = (levels - sign * dark)[None]
             (gain,), (score,) = curve.fit(light, sign)
             yield Line.through(dark, sign * gain, score - PARAMETER_COST, sign)
-            if abs(np.log(gain / step)) < 0.2:
+            if abs(np.log(gain / step)) < max(_ONE_STEP, 3 * curve.errors.min()):
                 yield Line.through(
                     dark, sign * step, curve.fit(step * light, sign, False)[1][0], sign
                 )
@@ -128,16 +177,40 @@ class Fit:
         level = np.average(self.measured.levels, weights=self.weights)
         variance = np.average(self.measured.variances, weights=self._tame)
         zero = level - variance / slope
-        (gain,), (score,) = self.curve.fit(np.sign(slope) * (self.curve.levels - zero)[None])
-        return Line.through(zero, np.sign(slope) * gain, score + evidence - 2 * PARAMETER_COST)
+        # Levels that differ only by the noise in them do not test the line.
+        away, chance = self.curve.levels - level, _LEVEL_ERROR * np.sqrt(variance)
+        light = level - zero + away - away.clip(-chance, chance)
+        (gain,), (score,) = self.curve.fit(np.sign(slope) * light[None])
+        score += min(evidence, _MOST_FOR_SKEW) - 2 * PARAMETER_COST
+        return Line.through(zero, np.sign(slope) * gain, score)
+
+    def _lack_of_skew(self, line: Line) -> float:
+        """The evidence against a steep line, in noise that is not as skewed as so few photons are.
+
+        Read noise has no skew, and may be all that the quietest bin has.
+        """
+        lead = line.score - self.constant.score
+        if not (line.slope and 0 < lead < _MOST_FOR_SKEW and self._shows_skew):
+            return 0.0
+        slope, evidence = self._skew
+        mean = np.average(line.at(self.measured.levels), weights=self._tame) + 1e-30
+        least = abs(line.slope) * (1 - line.at(self.curve.levels).min() / mean) / 2
+        lack = max(least - slope * np.sign(line.slope), 0)
+        return evidence * (lack / slope) ** 2
+
+    @property
+    def _shows_skew(self) -> bool:
+        """Spots and patterns have a skew of their own, and smoothing takes that of the noise."""
+        measured = self.measured
+        return self.plain > SOUND and measured.spectrum.is_nearly_white and not measured.has_pattern
 
     @cached_property
     def _skew(self) -> tuple[float, float]:
-        return self.measured.skew(self._tame)
+        return self.measured.skew(self._tame * self.measured.clear)
 
     def _sound(self, dark_end: int) -> np.ndarray:
         errors = self.curve.doubts(dark_end)
-        return errors <= max(_SOUND, np.median(errors))
+        return errors <= max(_LARGEST_ERROR, np.median(errors))
 
     @property
     def sound(self) -> np.ndarray:
@@ -147,7 +220,7 @@ class Fit:
     @property
     def plain(self) -> float:
         """The share of the patches that hold this noise and nothing else."""
-        return self.measured.spectrum.plain
+        return self.measured.spectrum.verdict.plain
 
     @property
     def typical(self) -> float:
@@ -167,19 +240,9 @@ class Fit:
         return abs(self.line.slope) == self.patches.step
 
     @property
-    def excess(self) -> np.ndarray:
-        """Each patch's variance, as a multiple of that of the usual one."""
-        return self.measured.variances / self.constant.intercept
-
-    @property
     def unevenness(self) -> float:
         """The log factor by which clear patches and their neighbours stray from the line."""
-        measured = self.measured
-        expected = self.line.at(measured.levels) + self.line.slope**2 + 1e-30
-        own = np.log(np.clip((measured.variances + self.line.slope**2) / expected, 0.05, 20))
-        own -= np.average(own, weights=measured.weights)
-        near = self.patches.mean_around(own * measured.weights)
-        return float(np.sqrt(max(np.average(own * near, weights=measured.weights), 0)))
+        return self.measured.unevenness(self.line.at(self.measured.levels), self.line.slope)
 
     def misfit(self, variances: np.ndarray) -> float:
         """By what share a point of the curve typically misses `variances`, beyond its own error."""
@@ -199,7 +262,7 @@ class Fit:
             )
         if self.counts_photons:
             return True
-        if np.quantile(self.curve.leaks, 0.1) > _NO_FLOOR:
+        if np.quantile(self.curve.hidden, 0.1) > _NO_FLOOR:
             return False
         sigma = np.sqrt(self.constant.intercept)
         if sigma < _PRECISION * (5 + abs(patches.origin) / patches.unit):

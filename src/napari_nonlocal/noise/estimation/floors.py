@@ -1,113 +1,119 @@
 """The floor of noise under the texture, in the mean spectrum of each bin of patches.
 
-Finer detail holds less texture but fewer coefficients, so each bin is measured in the band where
-texture and chance together mislead least.
+Noise is level from ring to ring of the spectrum, and texture keeps falling. Textures of many shapes
+and strengths compete to explain the rings, and each has a say in the floor by its likelihood.
 """
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 
-from napari_nonlocal.noise.estimation.bins import bin_by, bin_means, bin_quantiles
 from napari_nonlocal.noise.estimation.matmul import times
 from napari_nonlocal.noise.estimation.measurement import Measurement
-from napari_nonlocal.noise.estimation.mixture import textures
-from napari_nonlocal.noise.estimation.patches import band, row_means
+from napari_nonlocal.noise.estimation.mixture import spot_power
+from napari_nonlocal.noise.estimation.patches import Shape, band, row_means
 
-#: The shares of the highest degree at which ever finer bands start: 3, 5, ... 13 of 14.
-_BANDS = (0.2, 0.35, 0.5, 0.64, 0.78, 0.92)
-#: Real texture may be rougher than spots are, and leak this many times as much.
-_ROUGHER = 2
-#: What a pattern may copy of the scene into a band, as a share of its mean power.
+#: The shares of the highest degree at which the rings start: 3, 5, ... 13 of 14.
+_RINGS = (0.2, 0.35, 0.5, 0.64, 0.78, 0.92)
+#: The σ of spots in pixels, and the factors by which rougher textures fall from ring to ring.
+_SPOT_WIDTHS, _FALLS = (0.5, 0.6, 0.72, 0.9, 1.3), (1.5, 2.1, 3.0, 4.5, 8.0, 16.0)
+#: Strengths run from this share of the noise in the coarsest ring to this multiple in the finest.
+_WEAKEST, _STRONGEST, _STRENGTHS = 0.05, 30, 28
+#: No real texture follows one of these shapes more closely than this share.
+_MISSHAPEN = 0.2
+#: Where correlated noise has less than this share of its mean power, rounding may have more.
+_FAINTEST = 0.04
+#: Fewer rings, as of tiny patches, have no shape to tell texture by.
+_FEWEST_RINGS = 3
+#: A texture hides the noise if it has this multiple of its power in the third finest ring.
+_HIDING = 4
+#: The chances of no texture and of one that hides the noise, before the rings are seen.
+_UNTEXTURED, _HIDDEN = 0.3, 0.2
+#: What a pattern may copy of the scene into a ring, as a share of its mean power.
 _COPIED = 0.3
-#: With a smaller share of plain patches, texture is everywhere.
-TEXTURED = 0.1
-#: No more of a variance is taken off as texture; the rest would be mostly error.
-_MOST_TAKEN = 0.8
+#: Bins of one texture mislead alike, so a chance of being hidden counts this many times.
+_ALIKE = 1.6
 
 
 @dataclass(frozen=True)
-class _Power:
-    """The variance that some sets of coefficients (columns) imply.
+class Floors:
+    """For each bin: the noise's variance, and its relative error.
 
-    Attributes
-    ----------
-    own, means, errors
-        For each patch; for each bin; and the relative error of that.
-    spots
-        What the narrowest spots would add to it.
+    With the chance `hidden`, the variance is only an upper limit.
     """
 
-    own: np.ndarray
-    means: np.ndarray
+    variances: np.ndarray
     errors: np.ndarray
-    spots: np.ndarray
+    hidden: np.ndarray
 
     @classmethod
-    def of(
-        cls, sets: np.ndarray, measured: Measurement, bins: np.ndarray, shares: np.ndarray
-    ) -> "_Power":
-        spectrum = measured.spectrum.power
-        sets = sets / (sets @ spectrum)[:, None]
-        own = times(measured.power, sets.T)
-        means = np.column_stack([np.bincount(bins, shares * one) for one in own.T]) + 1e-30
-        errors = np.sqrt(2 * np.outer(np.bincount(bins, shares**2), sets**2 @ spectrum**2))
-        return cls(own, means, errors, sets @ (spectrum * textures(measured.patches.shape)[1]))
+    def of(cls, measured: Measurement, bins: np.ndarray, shares: np.ndarray) -> "Floors":
+        """`shares` are the patches' weights, and sum to one in each bin."""
+        powers, errors = _ring_powers(measured, bins, shares)
+        if len(powers.T) < _FEWEST_RINGS:
+            return cls(powers[:, -1].astype(float), errors[:, -1], np.zeros(len(powers)))
+        spectra, priors, hides = _candidates(measured.patches.shape, len(powers.T))
+        # The axes are bin, ring and candidate.
+        precisions = 1 / (errors[..., None] ** 2 + (_MISSHAPEN * (1 - 1 / spectra)) ** 2)
+        floors = np.log(powers)[..., None] - np.log(spectra)
+        totals = precisions.sum(axis=1)
+        logs = (precisions * floors).sum(axis=1) / totals
+        misses = (floors - logs[:, None]) ** 2 * precisions
+        fits = (np.log(precisions) / 2 - misses / 2).sum(axis=1) - np.log(totals) / 2
+        chances = priors * np.exp(np.maximum(fits - fits.max(axis=1, keepdims=True), -40))
+        hidden = np.minimum(_ALIKE * (chances @ hides) / chances.sum(axis=1), 1)
+
+        chances *= ~hides / (chances @ ~hides)[:, None]
+        variances = (chances * np.exp(logs, dtype=float)).sum(axis=1)
+        spread = (chances * ((logs - np.log(variances)[:, None]) ** 2 + 1 / totals)).sum(axis=1)
+        variances = np.minimum(variances, powers[:, -1] * np.exp(2 * errors[:, -1]))
+        if measured.has_pattern:  # It copies the scene's coarse detail into the fine, in any shape.
+            scene = np.bincount(bins, shares * row_means(measured.power)) / variances - 1
+            hidden = np.maximum(hidden, 1 - 1 / (1 + _COPIED * np.maximum(scene, 0)))
+        return cls(variances, np.sqrt(spread, dtype=float), hidden.astype(float))
 
 
-def floors(
+def _ring_powers(
     measured: Measurement, bins: np.ndarray, shares: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each bin's variance, its relative error, and the log factor that texture may have added.
-
-    `shares` are the patches' weights, and sum to one in each bin.
-    """
-    sets = np.unique([band(measured.patches.shape, lowest) for lowest in _BANDS], axis=0)[::-1]
-    bands = _Power.of(sets, measured, bins, shares)
-    if len(sets) == 1:
-        return bands.means[:, 0], bands.errors[:, 0], np.zeros(len(bands.means))
-    rings = _Power.of(sets[:-1] & ~sets[1:], measured, bins, shares)
-    leaks = _largest_leaks(bands, rings)
-    doubts = leaks / (1 - leaks)
-    chosen = np.hypot(bands.errors, doubts).argmin(axis=1)
-    best = np.arange(len(chosen)), chosen
-    variances, doubts = bands.means[best], doubts[best]
-    if measured.spectrum.plain < TEXTURED and not measured.patches.flat:
-        fine, coarse = bands.own[np.arange(len(bins)), chosen[bins]], rings.own[:, :2].mean(axis=1)
-        coupling = np.bincount(bins, shares * _coupling(measured.levels, coarse, fine))
-        excess = np.bincount(bins, shares * coarse) / variances - 1
-        variances = variances * (1 - np.clip(coupling * excess, 0, _MOST_TAKEN))
-    if measured.has_pattern:  # It copies the scene's coarse detail into the fine, in any shape.
-        scene = np.bincount(bins, shares * row_means(measured.power)) / variances - 1
-        doubts = doubts + _COPIED * np.maximum(scene, 0)
-    # Whatever the noise's spectrum is taken to be, the noise is no more than all the detail.
-    whole = _Power.of(band(measured.patches.shape, 0)[None], measured, bins, shares)
-    most = (whole.means * (1 + whole.errors + bands.errors[best][:, None]))[:, 0]
-    return np.minimum(variances, most), bands.errors[best], _ROUGHER * doubts
+) -> tuple[np.ndarray, np.ndarray]:
+    """The variance that each ring (column) implies in each bin, and its relative error."""
+    spectrum = measured.spectrum.power
+    rings = _rings(measured.patches.shape)
+    rings = rings[rings @ spectrum > _FAINTEST * rings.sum(axis=1)]
+    rings = rings / (rings @ spectrum)[:, None]
+    own = times(measured.power, rings.T)
+    if any(measured.spectrum.lags):  # A few lags describe a real spectrum only roughly.
+        votes = (measured.weights / (measured.variances + 1e-30)).astype(np.float32)
+        own *= votes @ measured.variances / (votes @ own + 1e-30)
+    powers = np.column_stack([np.bincount(bins, shares * one) for one in own.T]) + 1e-30
+    chance = 2 * np.outer(np.bincount(bins, shares**2), rings**2 @ spectrum**2)
+    # A few pulses or spots can make most of a bin's power, whose shape is then as rough as theirs.
+    own = own / powers[bins] * shares[:, None]
+    own -= row_means(own)[:, None]
+    scatter = np.column_stack([np.bincount(bins, one * one) for one in own.T])
+    errors = np.sqrt(np.maximum(chance, scatter))
+    return powers.astype(np.float32), errors.astype(np.float32)
 
 
-def _largest_leaks(bands: _Power, rings: _Power) -> np.ndarray:
-    """The share of each band that the narrowest spots could make, under all coarser rings."""
-    bounds = np.full_like(bands.means, 0.99)
-    for ring, spots in enumerate(rings.spots):
-        finer = np.s_[..., ring + 1 :]
-        excess = rings.means[:, ring, None] / bands.means[finer] - 1
-        excess += np.hypot(rings.errors[:, ring, None], bands.errors[finer])
-        ratios = bands.spots[finer] / np.maximum(spots - bands.spots[finer], 1e-9)
-        bounds[finer] = np.minimum(bounds[finer], np.maximum(excess, 0) * ratios)
-    return bounds
+@functools.cache
+def _rings(shape: Shape) -> np.ndarray:
+    """Which coefficients lie in each ring (row), from coarse to fine."""
+    bands = np.array([band(shape, lowest) for lowest in (*_RINGS, 2)])
+    rings = bands[:-1] & ~bands[1:]
+    return rings[rings.any(axis=1)]
 
 
-def _coupling(levels: np.ndarray, coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
-    """What texture adds to the fine detail, as a share of what it adds to the coarse beyond that.
-
-    It shows between smoother and rougher patches of one level, less the very roughest.
-    """
-    bins = bin_by(levels)
-    middle, top = (bin_quantiles(bins, coarse, share)[bins] for share in (0.4, 0.9))
-    smoother, rougher = (coarse <= middle) + 1e-9, ((coarse > middle) & (coarse <= top)) + 1e-9
-    rise, run = (
-        bin_means(bins, one, rougher) - bin_means(bins, one, smoother) for one in (fine, coarse)
-    )
-    slopes = np.clip(rise / np.maximum(run, 1e-30), 0, 1 / 2)
-    return (slopes / (1 - slopes))[bins]
+@functools.cache
+def _candidates(shape: Shape, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each candidate's (column) power in the rings, its prior chance, and if it hides the noise."""
+    rings = _rings(shape)[:count]
+    spots = [rings @ spot_power(shape, width) / rings.sum(axis=1) for width in _SPOT_WIDTHS]
+    powers = np.transpose(spots + [fall ** -np.arange(len(rings)) for fall in _FALLS])
+    strengths = np.geomspace(_WEAKEST / powers[0], _STRONGEST / powers[-1], _STRENGTHS)
+    textures = (powers[:, None] * strengths).reshape(len(rings), -1)
+    textures = np.column_stack([np.zeros(len(rings)), textures])
+    hides = textures[max(count - 3, 1)] > _HIDING
+    priors = np.where(hides, _HIDDEN / hides.sum(), (1 - _UNTEXTURED - _HIDDEN) / (~hides).sum())
+    priors[0] = _UNTEXTURED
+    return (1 + textures).astype(np.float32), priors.astype(np.float32), hides

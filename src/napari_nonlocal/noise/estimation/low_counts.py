@@ -19,7 +19,7 @@ from napari_nonlocal.noise.models import anscombe
 _DIM = 100
 _SMALLER_SHIFTS = (0.25, 0.16, 0.1, 0.06, 0.035)
 #: This many patches fix a variance to a percent, and this few say nothing.
-_ENOUGH, _TOO_FEW = 1024, 8
+_ENOUGH, _TOO_FEW = 512, 8
 #: The share of a bin's pixels that the root may cut off.
 _MOST_CUT_OFF = 0.05
 #: The share of all dim pixels that it may cut off without a knee.

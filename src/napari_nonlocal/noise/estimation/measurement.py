@@ -1,5 +1,7 @@
 """Measure the noise in each patch, and decide how far each can be trusted."""
 
+import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,12 +14,20 @@ from napari_nonlocal.noise.estimation.spectrum import PARAMETER_COST, Spectrum, 
 
 #: White noise is measured in the finer half of the detail. Correlated noise has too little there.
 _WHITE_BAND, _CORRELATED_BAND = 0.5, 0.25
-#: A third moment this many times the usual one comes from a single pulse.
-_PULSE = 6
+#: Under the first weight a patch surely holds texture, and from the second on it is clear.
+_CLEAR_WEIGHTS = (0.15, 0.65)
+#: With a smaller share of clear patches, texture is everywhere.
+_TEXTURED = 0.1
+#: Variances that stray by this log factor leave a filter of fixed strength visibly patchy.
+UNEVEN = 0.4
+#: A patch with these multiples of the usual third moment and variance holds a single pulse.
+_PULSE_MOMENT, _PULSE_VARIANCE = 6, 2
 #: Pulses that stand out are the higher ones; their skew overstates the gain about this many times.
 _PULSE_SKEW = 1.5
-#: The narrowest spots add over this many times as much to the middle detail as to the fine.
-_SPOT_SLOPE = 1.8
+#: A skew that implies fewer photons a pixel comes from pulses that dwarf the read noise.
+_SPARSE = 0.05
+#: The narrowest spots give their neighbours more than this share of their height.
+_SHOULDER = 0.12
 
 
 @dataclass(frozen=True)
@@ -46,16 +56,42 @@ class Measurement:
     has_pattern: bool
 
     @classmethod
-    def of(cls, patches: Patches) -> "Measurement":
+    def of(cls, patches: Patches, odds: float = 1) -> "Measurement":
+        """`odds` is as for `best_spectrum`."""
         shape, (power, has_pattern) = patches.shape, power_without_patterns(patches)
         leverage = (basis(shape)[band(shape, _WHITE_BAND)] ** 2).mean(axis=0)
         levels = times(patches.pixels, leverage).astype(np.float64)
-        spectrum = best_spectrum(patches, power)
-        is_white = spectrum.power.min() > 1 / 2
-        used = band(shape, _WHITE_BAND if is_white else _CORRELATED_BAND)
+        spectrum = best_spectrum(patches, power, odds)
+        used = band(shape, _WHITE_BAND if spectrum.is_nearly_white else _CORRELATED_BAND)
         variances = times(power, used / spectrum.power[used].sum()).astype(np.float64)
         weights = Mixture.of(shape, power, spectrum.power).clearness(band(shape, _WHITE_BAND))
         return cls(patches, spectrum, used, levels, variances, power, weights, has_pattern)
+
+    @functools.cached_property
+    def clear(self) -> np.ndarray:
+        """The weights, made level at both ends: small differences in them are mostly chance."""
+        return np.interp(self.weights, _CLEAR_WEIGHTS, (1e-9, 1))
+
+    @property
+    def is_textured(self) -> bool:
+        """Whether fine texture is everywhere."""
+        return bool(self.clear.mean() < _TEXTURED)
+
+    def ring(self, lowest: float, highest: float) -> np.ndarray:
+        """The variance that each patch's detail between two `band` limits implies."""
+        ring = band(self.patches.shape, lowest) & ~band(self.patches.shape, highest)
+        return times(self.power, ring / self.spectrum.power[ring].sum())
+
+    def unevenness(
+        self, expected: np.ndarray, gain: float = 0, kept: np.ndarray | bool = True
+    ) -> float:
+        """The log factor by which clear patches and their neighbours stray from these variances."""
+        ratios = (self.variances + gain**2) / (expected + gain**2 + 1e-30)
+        own = np.log(np.clip(ratios, 0.05, 20))
+        weights = self.weights * kept + 1e-30
+        own -= np.average(own, weights=weights)
+        near = self.patches.mean_around(own * weights)
+        return float(np.sqrt(max(np.average(own * near, weights=weights), 0)))
 
     def skew(self, weights: np.ndarray) -> tuple[float, float]:
         """The gain that the skew of the noise implies, and its log-likelihood over no skew.
@@ -71,22 +107,33 @@ class Measurement:
         moment, variance = weights @ moments, weights @ self.variances + 1e-30
         scatter = max(weights @ (moments - moment) ** 2, 6 * variance**3 / response)
         dense = moment / variance or 1e-30, moment**2 / (scatter * (weights @ weights)) / 2
-        # Rare pulses over read noise make that figure low and unsure. They all point one way.
-        outlying = np.abs(moments) > _PULSE * np.median(np.abs(moments))
-        if not outlying.any() or self._are_spots(outlying):
+        if variance < _SPARSE * dense[0] ** 2:
             return dense
-        pulses = outlying & (weights > weights.max() / 10)
+        # Rare pulses over read noise make that figure low and unsure. They all point one way.
+        outlying = np.abs(moments) > _PULSE_MOMENT * np.median(np.abs(moments))
+        outlying &= self.variances > _PULSE_VARIANCE * (usual := np.median(self.variances))
+        pulses = outlying & (self.clear > 1 / 2)
         up, count = int((moments[pulses] > 0).sum()), int(pulses.sum())
-        evidence = (2 * up - count) ** 2 / max(count, 1) / 2
-        excess = (self.variances[pulses] - np.median(self.variances)).sum()
-        if excess > 0 and evidence > PARAMETER_COST and min(up, count - up) < count / 8:
-            return moments[pulses].sum() / excess / _PULSE_SKEW, max(evidence, dense[1])
-        return dense
+        # The odds against so many of one sign, if either were as likely.
+        evidence = count * math.log(2) - math.log(math.comb(count, up))
+        if (
+            evidence < PARAMETER_COST
+            or min(up, count - up) > count / 8
+            or self._are_spots(outlying)
+        ):
+            return dense
+        excess = (self.variances[pulses] - usual).sum()
+        return moments[pulses].sum() / excess / _PULSE_SKEW, max(evidence, dense[1])
 
     def _are_spots(self, chosen: np.ndarray) -> bool:
-        """Whether what these patches have above the others is wider than one pixel."""
-        shape = self.patches.shape
-        added = (self.power[chosen].mean(axis=0) / self.spectrum.power) - np.median(self.variances)
-        fine = band(shape, _WHITE_BAND)
-        middle = band(shape, 0) & ~fine
-        return bool(middle.any() and added[middle].mean() > _SPOT_SLOPE * added[fine].mean())
+        """Whether the most outlying pixel of these patches usually lifts those beside it."""
+        pixels = self.patches.pixels[chosen]
+        pixels = pixels - np.median(pixels, axis=1, keepdims=True)
+        tops = np.abs(pixels).argmax(axis=1)
+        places = np.indices(self.patches.shape).reshape(2, -1)
+        beside = np.abs(places[:, tops, None] - places[:, None]).sum(axis=0) == 1
+        heights = pixels[np.arange(len(tops)), tops] * beside.sum(axis=1)
+        shared = np.mean([lags[0] if lags else 0 for lags in self.spectrum.lags])
+        return bool(
+            np.median((pixels * beside).sum(axis=1) / (heights + 1e-30)) > _SHOULDER + shared
+        )

@@ -32,15 +32,33 @@ _LEARNING = 5
 _TINY = 1e-20
 
 
+def spot_power(shape: Shape, width: float) -> np.ndarray:
+    """The spectrum of Gaussian spots that lie anywhere, with a peak of one."""
+    down, across = _distances(shape)
+    return _power(shape, np.exp(-(down**2 + across**2) / (2 * width) ** 2))
+
+
+def edge_power(shape: Shape, along_y: float, along_x: float) -> np.ndarray:
+    """The spectrum of edges that fade over these distances, with a peak of one."""
+    down, across = _distances(shape)
+    return _power(shape, np.exp(-np.hypot(down / along_y, across / along_x)))
+
+
+def _distances(shape: Shape) -> np.ndarray:
+    places = np.indices(shape).reshape(2, -1)
+    return places[:, :, None] - places[:, None]
+
+
+def _power(shape: Shape, covariance: np.ndarray) -> np.ndarray:
+    power = np.maximum((basis(shape) @ covariance * basis(shape)).sum(axis=1), 0)
+    return power / power.max()
+
+
 @functools.cache
 def textures(shape: Shape) -> np.ndarray:
     """The power of each texture (row) in each coefficient, over the noise's. The first is none."""
-    places = np.indices(shape).reshape(2, -1)
-    down, across = places[:, :, None] - places[:, None]
-    covariances = [np.exp(-(down**2 + across**2) / (2 * width) ** 2) for width in _SPOT_WIDTHS]
-    covariances += [np.exp(-np.hypot(down / y, across / x)) for y, x in _EDGE_LENGTHS]
-    powers = np.maximum((basis(shape) @ np.array(covariances) * basis(shape)).sum(axis=2), 0)
-    powers /= powers.max(axis=1, keepdims=True)
+    spots = [spot_power(shape, width) for width in _SPOT_WIDTHS]
+    powers = np.array(spots + [edge_power(shape, *lengths) for lengths in _EDGE_LENGTHS])
     table = (powers[:, None] * _STRENGTHS[:, None]).reshape(-1, powers.shape[1])
     visible = np.quantile(table, 0.05, axis=1) < _HIDING
     return np.vstack([np.zeros(table.shape[1]), table[visible]])
@@ -87,7 +105,7 @@ class Mixture:
         for _ in range(2):
             own = row_means(chances * logs) * logs.shape[1]
             usual = bin_quantiles(bins, own, 0.5)[bins]
-            fits = self.fits + student((logs - usual[:, None]) / _SCATTER)
+            fits = self.fits + _student((logs - usual[:, None]) / _SCATTER)
             chances, score = _learned(fits, 0)
         # The weakest textures cannot be told from none in one patch.
         is_faint = textures(self.shape).max(axis=1) <= _STRENGTHS[0]
@@ -110,7 +128,7 @@ class Verdict:
     log_variance: float
 
 
-def student(errors: np.ndarray) -> np.ndarray:
+def _student(errors: np.ndarray) -> np.ndarray:
     """The log-likelihood of standard errors; Student's t with 4 degrees forgives stray ones."""
     return -2.5 * np.log1p(errors * errors / 4)
 

@@ -20,6 +20,10 @@ _LARGEST = 1e8
 _STUCK = 0.2
 #: The fine detail of lone photons has more than this share of their mean power; lines have less.
 _GRAINY = 0.7
+#: A hot pixel holds more than this share of its patch's variance; the sharpest spot holds less.
+_ONE_PIXEL = 0.9
+#: Noise that stays this many σ away from zero in nine patches of ten never reaches it.
+_FAR = 3
 #: How many patches stand for all, where only a rough figure is needed.
 PROBED = 128
 
@@ -116,6 +120,24 @@ class Patches:
         """Whether there are only two values: a mask, or single photons."""
         return self.extremes[1] - self.extremes[0] < 1.5 * self.step
 
+    @functools.cached_property
+    def is_one_pixel(self) -> np.ndarray:
+        """Which owe nearly all their variance to a single pixel, but for a photon on black."""
+        size = self.pixels.shape[1]
+        squares = self.pixels - row_means(self.pixels)[:, None]
+        squares *= squares
+        # A sum of fourth powers is far quicker than the largest square, and rules out most.
+        totals = size * row_means(squares)
+        found = np.einsum("ij,ij->i", squares, squares) > (_ONE_PIXEL * totals) ** 2
+        pixels = self.pixels[found]
+        found[found] = (pixels > pixels.min(axis=1, keepdims=True)).sum(axis=1) >= size // 2
+        return found
+
+    @functools.cached_property
+    def extreme_shares(self) -> tuple[np.ndarray, ...]:
+        """The share of each patch's pixels at the darkest value, and at the brightest."""
+        return tuple(row_means(self.pixels == one) for one in self.extremes)
+
     def where(self, kept: np.ndarray) -> "Patches":
         pixels, detail = _kept(self.pixels, kept), _kept(self.detail, kept)
         return replace(self, pixels=pixels, detail=detail, present=_narrowed(self.present, kept))
@@ -169,7 +191,24 @@ class Patches:
             return None
         if min(self.shape) == SIDE:
             drawn |= _has_edge(dark, self.shape) | _has_edge(bright, self.shape)
+            drawn |= self._touches_padding()
         return self if drawn.all() else self.where(~drawn)
+
+    def _touches_padding(self) -> np.ndarray:
+        """Which patches hold a zero, if the others stay far from it, as beside a turned frame."""
+        zero = _scaled(np.zeros(1), self.origin, self.unit)[0]
+        if zero < self.extremes[0]:
+            return np.zeros(len(self), bool)
+        touches = row_means(self.pixels == zero) > 0
+        others = np.flatnonzero(~touches)[:: len(self) // (4 * PROBED) + 1]
+        if not others.size:
+            return ~touches
+        pixels, noise = (
+            self.pixels[others],
+            self.detail[others][:, band(self.shape, 1 / 2)].std(axis=1),
+        )
+        gaps = (pixels.min(axis=1) - zero) / (noise + self.step)
+        return touches & (np.quantile(gaps, 0.1) > _FAR)
 
 
 def cut(planes: np.ndarray, shape: Shape) -> np.ndarray:

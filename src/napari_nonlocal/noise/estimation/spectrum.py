@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_nonlocal.noise.estimation.bins import bin_by
+from napari_nonlocal.noise.estimation.matmul import times
 from napari_nonlocal.noise.estimation.mixture import Mixture, Verdict
 from napari_nonlocal.noise.estimation.patches import SIDE, Patches, band, degrees, row_means, waves
 from napari_nonlocal.noise.models import correlation
@@ -19,7 +20,7 @@ _SHAPE = (SIDE, SIDE)
 #: A patch cannot tell correlation at more lags from shading.
 _LAGS = 3
 #: A product of two spectra holds a floor only as its square, so each axis gets this many times it.
-_FLOOR_SHARES = 3.5
+_FLOOR_SHARES = 3.0
 #: This many patches fix a correlation to about 0.01.
 _ENOUGH = 512
 #: Weaker correlation changes no result.
@@ -30,7 +31,11 @@ _ROUNDS, _OVERSHOOT = 6, 1.5
 PARAMETER_COST = 6.0
 #: White noise under this share of a step squared is mere rounding. The image was then smoothed with
 #: its noise, and the odds of texture are lower by this factor.
-_ROUNDED, _SMOOTHED_ODDS = 1 / 6, 0.2
+_ROUNDED, SMOOTHED_ODDS = 1 / 6, 0.1
+#: A share of patches that chance does not explain.
+_MANY = 0.25
+#: A larger share of pixels at the darkest value is a black ground.
+_BLACK = 0.01
 #: Crowded spots skew a patch's pixels by more than this, and the noise of a camera by less.
 _SPOTTED = 0.7
 #: A shift by half a pixel correlates neighbours by a little less than this.
@@ -46,14 +51,19 @@ _FIRST_FLOOR, _HIGHEST_FLOOR = 0.02, 0.2
 
 @dataclass(frozen=True)
 class Spectrum:
-    """The noise's correlation from lag 1 along Y and X, and the share of patches that it explains.
+    """The noise's correlation from lag 1 along Y and X, and how well that explains the patches.
 
     `power` is what noise of variance one then has in each coefficient.
     """
 
     lags: tuple[Lags, ...]
     power: np.ndarray
-    plain: float
+    verdict: Verdict
+
+    @property
+    def is_nearly_white(self) -> bool:
+        """Whether even the finest detail has half the mean power."""
+        return bool(self.power.min() > 1 / 2)
 
 
 @dataclass(frozen=True)
@@ -99,21 +109,32 @@ class _Correlation:
         return tuple(correlation.autocorrelation(one[0], one[1:])[1:] for one in whole.tolist())
 
 
-def best_spectrum(patches: Patches, power: np.ndarray) -> Spectrum:
-    """The spectrum of the noise in patches whose detail has this `power`."""
+def best_spectrum(patches: Patches, power: np.ndarray, odds: float) -> Spectrum:
+    """The spectrum of the noise in patches whose detail has this `power`.
+
+    `odds` multiplies those of texture against correlation, by what else is known of the image.
+    """
     some = slice(None, None, len(power) // (_ENOUGH + 1) + 1)
     shape, power, pixels = patches.shape, power[some].copy(), patches.pixels[some].copy()
     flat, bins = np.ones(power.shape[1]), bin_by(row_means(pixels))
     white = Mixture.of(shape, power, flat).judged(bins)
-    is_smoothed = white.log_variance < np.log(_ROUNDED * patches.step**2)
+    odds = SMOOTHED_ODDS if _is_smoothed(patches, power, pixels) else odds
     rival = _likeliest(power) if shape == _SHAPE else None
-    if rival and not _is_texture(rival, pixels, is_smoothed):
+    if rival and not _is_texture(rival, pixels, odds < 1):
         verdict = Mixture.of(shape, power, rival.power).judged(bins)
-        cost = _claim(rival, verdict, white) * (_SMOOTHED_ODDS if is_smoothed else 1)
+        cost = _claim(rival, verdict, white) * odds
         cost += PARAMETER_COST * rival.lags.any(axis=1).sum() / len(power)
         if verdict.score - cost > white.score and verdict.plain > white.plain - _PLAIN_ERROR:
-            return Spectrum(rival.valid_lags(), rival.power, verdict.plain)
-    return Spectrum(((), ()), flat, white.plain)
+            return Spectrum(rival.valid_lags(), rival.power, verdict)
+    return Spectrum(((), ()), flat, white)
+
+
+def _is_smoothed(patches: Patches, power: np.ndarray, pixels: np.ndarray) -> bool:
+    """Whether the finest detail of many patches is mere rounding, though they are not black."""
+    finest = band(patches.shape, 0.78)
+    variances = times(power, finest / finest.sum())[pixels.min(axis=1) > patches.extremes[0]]
+    is_rounding = variances < _ROUNDED * patches.step**2
+    return bool(len(variances) > _MANY * len(power) and is_rounding.mean() > _MANY)
 
 
 def _claim(rival: _Correlation, verdict: Verdict, white: Verdict) -> float:
@@ -130,15 +151,19 @@ def _is_texture(rival: _Correlation, pixels: np.ndarray, is_smoothed: bool) -> b
     weaker = rival.lags[:, 0].min()
     if weaker > _FINEST_TEXTURE:
         return True
-    if is_smoothed or weaker < _FINEST_TEXTURE / 3:
+    if is_smoothed:
         return False
-    if rival.floor >= _HIGHEST_FLOOR:
+    if rival.floor >= _HIGHEST_FLOOR and rival.lags[:, 0].max() > _FINEST_TEXTURE / 3:
         return True
-    # Interpolated photon counts are skewed as crowded spots are, but have no floor.
+    if weaker < _FINEST_TEXTURE / 3:
+        return False
+    # Interpolated photon counts are skewed as crowded spots are, but lie on black with no floor.
+    is_black = np.mean(pixels == pixels.min()) > _BLACK
     deviations = pixels - row_means(pixels)[:, None]
     squares = deviations * deviations
     skew = np.median(row_means(squares * deviations) / (row_means(squares) + 1e-20) ** 1.5)
-    return bool(abs(skew) > _SPOTTED and (rival.floor > _FIRST_FLOOR or weaker > _INTERPOLATED))
+    is_counts = is_black and rival.floor <= _FIRST_FLOOR and weaker <= _INTERPOLATED
+    return bool(abs(skew) > _SPOTTED and not is_counts)
 
 
 def _likeliest(power: np.ndarray) -> _Correlation | None:

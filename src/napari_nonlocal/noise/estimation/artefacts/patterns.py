@@ -19,8 +19,6 @@ _FAINTEST = 0.01
 _MOST_DIRECTIONS = 24
 #: A pattern grows with the light, so it is also looked for in this share of the busiest patches.
 _BUSIEST = 0.25
-#: A hot pixel holds more than this share of its patch's variance; the sharpest spot holds less.
-_ONE_PIXEL = 0.9
 #: So many patches show a pattern of twice the noise.
 _VOTERS = 512
 #: The least share by which the colours of a mosaic differ.
@@ -41,7 +39,7 @@ def power_without_patterns(patches: Patches) -> tuple[np.ndarray, bool]:
     is_fine = degrees(patches.shape).sum(axis=0) >= _PATTERN_DEGREE
     order = np.argsort(times(power, is_fine), kind="stable")
     # Hot pixels would pass for a pattern.
-    order = order[~_is_one_pixel(patches.pixels)[order]]
+    order = order[~patches.is_one_pixel[order]]
     if len(order) < power.shape[1]:
         return power, False
     for chosen in (order, order[-max(int(_BUSIEST * len(power)), power.shape[1]) :]):
@@ -59,19 +57,12 @@ def power_without_patterns(patches: Patches) -> tuple[np.ndarray, bool]:
     return times(patches.detail, rest / np.sqrt(np.diag(rest).clip(1e-6))) ** 2, is_certain
 
 
-def _is_one_pixel(pixels: np.ndarray) -> np.ndarray:
-    """Which patches owe nearly all their variance to a single pixel, but for a photon on black."""
-    squares = np.square(pixels - row_means(pixels)[:, None])
-    is_on_black = (pixels > pixels.min(axis=1, keepdims=True)).sum(axis=1) < pixels.shape[1] // 2
-    return (squares.max(axis=1) > _ONE_PIXEL * squares.sum(axis=1)) & ~is_on_black
-
-
 def _is_mosaic(patches: Patches) -> bool:
     """Whether the very finest detail follows the light, as in a mosaic of only a few spots."""
     finest = patches.detail[:, np.isin(degrees(patches.shape), (0, SIDE - 1)).all(axis=0)]
     light = row_means(patches.pixels).astype(np.float64)
     light = SIDE * (light - np.median(light))
-    light[_is_one_pixel(patches.pixels)] = 0
+    light[patches.is_one_pixel] = 0
     products = finest * light[:, None]
     totals = np.abs(products.sum(axis=0))
     chance = np.sqrt((products**2).sum(axis=0))

@@ -101,6 +101,8 @@ def thinned(windows: np.ndarray, stride: int) -> np.ndarray:
 
 def spread_lags(lags: Lags, stride: int) -> Lags:
     """The correlation at every pixel, from that at every `stride`-th, by Lanczos interpolation."""
+    if stride == 1:
+        return lags
     apart = np.arange(1, correlation.MOST_LAGS)[:, None] / stride - np.arange(
         -len(lags), len(lags) + 1
     )
