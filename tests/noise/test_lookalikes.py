@@ -89,6 +89,11 @@ def test_a_few_dozen_photons_over_read_noise_show_their_gain():
     assert nl.estimate_noise(case.image).gain == pytest.approx(case.model.gain, rel=0.3)
 
 
+def test_spots_are_not_taken_for_the_pulses_of_an_emccd():
+    case = microscope.expose(microscope.scene("molecules", 192), "emccd", 10, 3)
+    assert nl.estimate_noise(case.image).gain < 2 * case.model.gain
+
+
 def moved(frames, how):
     shifts = [(0, 0), *np.random.default_rng(3).uniform(-4, 4, (len(frames) - 1, 2))]
     moves = {

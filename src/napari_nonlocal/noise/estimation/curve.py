@@ -45,6 +45,7 @@ class Curve:
 
     With the chance `hidden`, texture hides the noise and the variance is only an upper limit.
     `low` and `high` are the shares of its pixels at the image's darkest and brightest value.
+    `unevenness` is the log factor by which the variance differs from place to place within bins.
     """
 
     levels: np.ndarray
@@ -54,6 +55,7 @@ class Curve:
     counts: np.ndarray
     low: np.ndarray
     high: np.ndarray
+    unevenness: float
 
     @classmethod
     def of(cls, measured: Measurement, bins: np.ndarray, weights: np.ndarray) -> "Curve":
@@ -62,16 +64,17 @@ class Curve:
         low, high = measured.patches.extreme_shares
         # At few photons, patches differ far more than Gaussian noise would have it.
         scatter = np.bincount(bins, (shares * (measured.variances / usual - 1)) ** 2)
-        uneven = measured.unevenness(usual, kept=low + high < _CLIPPED) ** 2 / _PARTS
+        uneven = measured.unevenness(usual, kept=low + high < _CLIPPED)
         floors = Floors.of(measured, bins, shares)
         return cls(
             bin_means(bins, measured.levels, weights),
             floors.variances,
-            np.sqrt(np.maximum(floors.errors**2, scatter + uneven)),
+            np.sqrt(np.maximum(floors.errors**2, scatter + uneven**2 / _PARTS)),
             floors.hidden,
             counts,
             np.bincount(bins, low) / counts,
             np.bincount(bins, high) / counts,
+            uneven,
         )
 
     def fit(

@@ -167,9 +167,9 @@ class Fit:
                 return
             nearer, further = distances.take([best - 1, best + 1], mode="clip")
             distances = np.geomspace(nearer, further, len(distances))
-        yield Line.through(
-            sign * zeros[best], sign * gains[best], scores[best] - 2 * PARAMETER_COST
-        )
+        # Noisier parts reach further in level by chance, which fakes a slope.
+        cost = PARAMETER_COST * (2 + self.curve.unevenness**2)
+        yield Line.through(sign * zeros[best], sign * gains[best], scores[best] - cost)
 
     def _skewed(self) -> Line:
         """The line with the slope that the noise's skew implies, and the evidence of that too."""

@@ -24,8 +24,11 @@ UNEVEN = 0.4
 _PULSE_MOMENT, _PULSE_VARIANCE = 6, 2
 #: Pulses that stand out are the higher ones; their skew overstates the gain about this many times.
 _PULSE_SKEW = 1.5
-#: A skew that implies fewer photons a pixel comes from pulses that dwarf the read noise.
+#: A skew that implies fewer photons a pixel comes from pulses that dwarf the read noise,
+#: if it is clear enough to have many of them.
 _SPARSE = 0.05
+#: If one sign leads by this share of all patches, the noise is skewed throughout.
+_ONE_SIDED = 0.5
 #: The narrowest spots give their neighbours more than this share of their height.
 _SHOULDER = 0.12
 
@@ -107,7 +110,8 @@ class Measurement:
         moment, variance = weights @ moments, weights @ self.variances + 1e-30
         scatter = max(weights @ (moments - moment) ** 2, 6 * variance**3 / response)
         dense = moment / variance or 1e-30, moment**2 / (scatter * (weights @ weights)) / 2
-        if variance < _SPARSE * dense[0] ** 2:
+        is_sparse = variance < _SPARSE * dense[0] ** 2 and dense[1] > 3 * PARAMETER_COST
+        if is_sparse or abs(np.sign(moments).mean()) > _ONE_SIDED:
             return dense
         # Rare pulses over read noise make that figure low and unsure. They all point one way.
         outlying = np.abs(moments) > _PULSE_MOMENT * np.median(np.abs(moments))
