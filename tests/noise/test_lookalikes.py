@@ -62,6 +62,13 @@ def test_narrow_spots_are_not_taken_for_gain(kind, width, pixels_each, photons):
     assert 0.25 < variance.mean() / np.mean((case.image - case.truth) ** 2) < 1.5
 
 
+@pytest.mark.parametrize("pixels_each", [25, 400])
+def test_a_jpeg_of_bright_narrow_spots_is_not_made_worse(pixels_each):
+    case = microscope.expose(narrow_spots(0.6, pixels_each, 0.02), "jpeg", 1000)
+    with pytest.warns(nl.NoiseWarning):
+        assert gain_db(case.image, case.truth) >= 0
+
+
 def test_spots_that_hide_their_noise_get_the_gain_of_the_ground():
     case = microscope.expose(microscope.scene("molecules", 256), "counts", 300, 11)
     assert nl.estimate_noise(case.image).gain == pytest.approx(1, rel=0.1)

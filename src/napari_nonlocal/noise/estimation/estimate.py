@@ -124,8 +124,8 @@ def _under_resampling(
         fit = _fitted(patches := Patches.of(windows[:, 0]))
         if fit and not (fit.measured.is_textured or any(fit.measured.spectrum.lags)):
             fit = _fitted(patches, SMOOTHED_ODDS)
-        if fit and fit.is_noise:
-            return windows, fit, 1
+        # At a stride, narrow spots would pass for noise that JPEG has in truth removed.
+        return windows, fit, 1
     fit, stride = _at_best_stride(windows, fit, period)
     return resampling.thinned(windows, stride) if stride > 1 else windows, fit, stride
 

@@ -127,7 +127,7 @@ class Fit:
         if self.plain > SOUND or not (measured.is_textured or any(measured.spectrum.lags)):
             candidates += self._sloped(-1)
         self.line = max(candidates, key=lambda line: line.score - self._lack_of_skew(line))
-        if not self.line.slope and self._shows_skew:
+        if not self.line.slope and self._shows_skew and self._skew[1] > PARAMETER_COST:
             self.line = max(self.line, self._skewed(), key=lambda line: line.score)
 
     def _from_zero(self) -> Iterator[Line]:

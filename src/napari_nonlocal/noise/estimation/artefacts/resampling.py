@@ -1,7 +1,7 @@
 """Images that were enlarged or saved as JPEG, whose noise lies at a coarser scale than the pixels.
 
 Both leave a trace: the size of differences between neighbours rises and falls with a fixed period
-(Gallagher). The noise is then measured on every second, third, ... pixel.
+(Gallagher). An enlarged image is then measured on every second, third, ... pixel.
 """
 
 import numpy as np
@@ -86,8 +86,7 @@ def _traces(planes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def strides(period: float, planes: np.ndarray) -> list[int]:
     """The steps at which the noise may show. A factor under 2 leaves a longer period."""
-    steps = {2} if period == JPEG_PERIOD else {2, round(period)}
-    return [step for step in sorted(steps) if min(planes.shape[1:]) >= step * SIDE]
+    return [step for step in sorted({2, round(period)}) if min(planes.shape[1:]) >= step * SIDE]
 
 
 def thinned(windows: np.ndarray, stride: int) -> np.ndarray:
