@@ -101,6 +101,16 @@ def test_spots_are_not_taken_for_the_pulses_of_an_emccd():
     assert nl.estimate_noise(case.image).gain < 2 * case.model.gain
 
 
+def test_a_skew_gives_no_gain_where_the_noise_falls_with_the_level(data_folder):
+    case = microscope.expose(microscope.scene("actin", data=data_folder), "delta-f", 5, 22)
+    assert gain_db(case.image, case.truth) > microscope.best_blur_db(case) - 1
+
+
+def test_a_noisier_channel_has_no_hot_pixels():
+    case = microscope.expose(microscope.scene("nuclei-3d"), "unnamed-channels", 1, 16)
+    assert kinds_of_warning(case.image, case.axes) == []
+
+
 def moved(frames, how):
     shifts = [(0, 0), *np.random.default_rng(3).uniform(-4, 4, (len(frames) - 1, 2))]
     moves = {

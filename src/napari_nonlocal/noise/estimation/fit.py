@@ -40,8 +40,10 @@ _NO_FLOOR = 0.99
 SOUND = 0.4
 #: Skew counts for no more log-likelihood than this, so that a clear curve outweighs it.
 _MOST_FOR_SKEW = 2 * PARAMETER_COST
-#: Chance moves the level of a bin by up to this many σ: four standard errors of a patch's.
-_LEVEL_ERROR = 0.5
+#: The log factor by which a slope from the skew may be off: pulses of uneven height make it 0.4.
+_BENT = 0.6
+#: Chance and sorting move the level of a bin by up to this many σ, over the root of its size.
+_LEVEL_ERROR = 1.6
 #: A level this many σ above zero may be all shot noise, which wins a tie by this log-likelihood.
 _LIT, _SHOT_NOISE_PRIOR = 3, 1
 #: No more than this share of the patches is darker than no light.
@@ -178,10 +180,13 @@ class Fit:
         variance = np.average(self.measured.variances, weights=self._tame)
         zero = level - variance / slope
         # Levels that differ only by the noise in them do not test the line.
-        away, chance = self.curve.levels - level, _LEVEL_ERROR * np.sqrt(variance)
+        away = self.curve.levels - level
+        chance = _LEVEL_ERROR * np.sqrt(variance / self.curve.counts)
         light = level - zero + away - away.clip(-chance, chance)
         (gain,), (score,) = self.curve.fit(np.sign(slope) * light[None])
-        score += min(evidence, _MOST_FOR_SKEW) - 2 * PARAMETER_COST
+        # A curve that bends the line to another slope does not bear the skew out.
+        is_borne_out = abs(np.log(gain / abs(slope))) < _BENT
+        score += is_borne_out * min(evidence, _MOST_FOR_SKEW) - 2 * PARAMETER_COST
         return Line.through(zero, np.sign(slope) * gain, score)
 
     def _lack_of_skew(self, line: Line) -> float:

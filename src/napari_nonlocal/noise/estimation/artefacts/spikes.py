@@ -20,17 +20,20 @@ _HIGHEST_GAIN = 8
 #: So high a share of the patches may have a spike that only the quietest quarter is sure not to.
 _QUIETEST = 0.25
 
-_DOWN, _ACROSS = np.delete(np.indices((3, 3)).reshape(2, -1), 4, axis=1) - 1
+_DOWN, _ACROSS = np.indices((5, 5)).reshape(2, -1) - hot_pixels.REACH
+_DISTANCES = np.maximum(np.abs(_DOWN), np.abs(_ACROSS))
 
 
 def glaring(planes: np.ndarray, model: NoiseModel) -> np.ndarray:
     """Which pixels of (N, Y, X) planes are surely hot, even if the model's noise is too weak."""
     found = hot_pixels.repair(planes[:, None], model, GLARING)[1][:, 0]
     # At a border, the flank of a spot that lies beyond it would pass.
-    found[:, [0, -1]] = found[:, :, [0, -1]] = False
+    found[:, [0, 1, -2, -1]] = found[:, :, [0, 1, -2, -1]] = False
     plane, row, column = (index[:, None] for index in np.nonzero(found))
-    near = np.sort(planes[plane, row + _DOWN, column + _ACROSS])
-    found[found] = planes[found] - near[:, 3] > _ALONE * (near[:, -2] - near[:, 1])
+    squares = planes[plane, row + _DOWN, column + _ACROSS]
+    near, outer = (np.sort(squares[:, distance == _DISTANCES]) for distance in (1, 2))
+    spread = np.maximum(near[:, -2] - near[:, 1], outer[:, -4] - outer[:, 3])
+    found[found] = planes[found] - near[:, 3] > _ALONE * spread
     return found
 
 
