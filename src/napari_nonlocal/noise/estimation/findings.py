@@ -161,13 +161,14 @@ class NoiseFindings:
             yield Notice("saturated", text)
 
     def _has_glaring_pixels(self, fit: Fit) -> bool:
-        """Only the windows with the wildest patches are searched, since every run asks."""
+        """Only the windows with the highest peaks are searched, since every run asks."""
         measured = fit.measured
         # The highlights of a texture would pass for them.
         if self.period or measured.is_textured or measured.has_pattern or self.model.noisy_pixels:
             return False
         planes = self.planes
-        peaks = planes[..., 1:-1] - np.maximum(planes[..., :-2], planes[..., 2:])
+        with np.errstate(invalid="ignore"):
+            peaks = planes[..., 1:-1] - np.maximum(planes[..., :-2], planes[..., 2:])
         highest = np.fmax.reduce(peaks, axis=(1, 2), initial=0)
         suspects = np.argsort(-highest, kind="stable")[:_SEARCHED]
         return bool(glaring(planes[suspects], self._without_maps).any())

@@ -40,8 +40,6 @@ _NO_FLOOR = 0.99
 SOUND = 0.4
 #: Skew counts for no more log-likelihood than this, so that a clear curve outweighs it.
 _MOST_FOR_SKEW = 2 * PARAMETER_COST
-#: The log factor by which a slope from the skew may be off: pulses of uneven height make it 0.4.
-_BENT = 0.6
 #: Chance and sorting move the level of a bin by up to this many σ, over the root of its size.
 _LEVEL_ERROR = 1.6
 #: A level this many σ above zero may be all shot noise, which wins a tie by this log-likelihood.
@@ -184,8 +182,10 @@ class Fit:
         chance = _LEVEL_ERROR * np.sqrt(variance / self.curve.counts)
         light = level - zero + away - away.clip(-chance, chance)
         (gain,), (score,) = self.curve.fit(np.sign(slope) * light[None])
-        # A curve that bends the line to another slope does not bear the skew out.
-        is_borne_out = abs(np.log(gain / abs(slope))) < _BENT
+        # The noise of a ratio is skewed upward, but falls with the level.
+        trend = np.sign(slope) * away / max(np.ptp(away), np.abs(away).max(), 1e-30)
+        along, against = self.curve.fit(np.exp([trend, -trend]))[1]
+        is_borne_out = against < along + PARAMETER_COST
         score += is_borne_out * min(evidence, _MOST_FOR_SKEW) - 2 * PARAMETER_COST
         return Line.through(zero, np.sign(slope) * gain, score)
 

@@ -85,7 +85,9 @@ def _ring_powers(
     own = times(measured.power, rings.T)
     if any(measured.spectrum.lags):  # A few lags describe a real spectrum only roughly.
         votes = (measured.weights / (measured.variances + 1e-30)).astype(np.float32)
-        own *= votes @ measured.variances / (votes @ own + 1e-30)
+        # Strong correlation puts the noise into the middle detail, so that counts for more.
+        middle = measured.variances if measured.spectrum.is_nearly_white else own[:, 1]
+        own *= votes @ (measured.variances + middle) / 2 / (votes @ own + 1e-30)
     powers = np.column_stack([np.bincount(bins, shares * one) for one in own.T]) + 1e-30
     chance = 2 * np.outer(np.bincount(bins, shares**2), rings**2 @ spectrum**2)
     # A few pulses or spots can make most of a bin's power, whose shape is then as rough as theirs.

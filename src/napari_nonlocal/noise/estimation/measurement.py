@@ -105,6 +105,8 @@ class Measurement:
         functions = basis(self.patches.shape)[self.band]
         fine = times(self.patches.detail[:, self.band], functions)
         response = float(((functions.T @ functions) ** 3).sum())
+        if response < 1e-6:  # The fine detail of 2×2 pixels is symmetric, whatever they hold.
+            return 1e-30, 0.0
         moments = np.einsum("ij,ij,ij->i", fine, fine, fine).astype(np.float64) / response
         weights = weights / weights.sum()
         moment, variance = weights @ moments, weights @ self.variances + 1e-30

@@ -16,6 +16,8 @@ _STEEPER = 0.3
 _LOWEST = 0.1
 #: A bin is allowed its error up to this share. More comes from texture, and not from chance.
 _ALLOWANCE = 0.25
+#: The quietest bins of sound data reach this share of the model.
+_BY_CHANCE = 0.85
 #: A bin with a larger share of clipped pixels may be quiet for that reason.
 _CLIPPED = 0.01
 #: Where no floor is seen, the noise is taken as this share of its upper limit: half the σ.
@@ -46,5 +48,6 @@ def sure_share(curve: Curve, shares: np.ndarray, step: float) -> float:
     shares = shares * (1 + np.minimum(curve.errors, _ALLOWANCE))
     # Clipping takes noise away, and so does rounding to a `step` that is larger than it.
     is_whole = (curve.low + curve.high < _CLIPPED) & (curve.variances > step**2)
-    lowest = min(np.quantile(shares[is_whole], _LOWEST), 1) if is_whole.any() else 1
+    lowest = np.quantile(shares[is_whole], _LOWEST) if is_whole.any() else 1
+    lowest = lowest if lowest < _BY_CHANCE else 1
     return float(lowest * (1 - (1 - _UNSEEN) * np.quantile(curve.hidden, _LOWEST)))

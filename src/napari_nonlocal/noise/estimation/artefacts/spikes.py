@@ -27,6 +27,8 @@ _DISTANCES = np.maximum(np.abs(_DOWN), np.abs(_ACROSS))
 def glaring(planes: np.ndarray, model: NoiseModel) -> np.ndarray:
     """Which pixels of (N, Y, X) planes are surely hot, even if the model's noise is too weak."""
     found = hot_pixels.repair(planes[:, None], model, GLARING)[1][:, 0]
+    if not found.any():
+        return found
     # At a border, the flank of a spot that lies beyond it would pass.
     found[:, [0, 1, -2, -1]] = found[:, :, [0, 1, -2, -1]] = False
     plane, row, column = (index[:, None] for index in np.nonzero(found))
