@@ -68,10 +68,11 @@ def spots_at_seven_sigma():
     sizes += [(0.55, 0.55), (0.7, 1.5), (1, 1), (1.3, 3), (2, 2)]
     rows = []
     for width, depth in sizes:
-        kept = [flux_kept(7, width, 0, depth, ground=10)]
+        kept = [flux_kept(7, width, 0, depth, ground=10), flux_kept(7, width, 0, depth, apart=96)]
         kept += [flux_kept(7, width, neighbours, depth) for neighbours in (0, 1, 2, 4)]
         rows.append([f"{width:g}", f"{depth:g}" if depth else "", *kept])
-    table(["width", "along Z", "alone, on 10", "alone", "pair", "row of 3", "cross of 5"], rows)
+    columns = ["alone, on 10", "far apart", "alone", "pair", "row of 3", "cross of 5"]
+    table(["width", "along Z", *columns], rows)
 
 
 def false_spots():

@@ -53,15 +53,15 @@ def gaussian_spots(shape, places, widths):
     return np.einsum("ny,nx->yx" if len(shape) == 2 else "nz,ny,nx->zyx", *profiles, optimize=True)
 
 
-def spot_field(width, neighbours=0, depth=None, count=64, seed=0):
-    """At least `count` groups of spots, and the length of a spot as a vector.
+def spot_field(width, neighbours=0, depth=None, count=64, seed=0, apart=24):
+    """At least `count` groups of spots, at least so far `apart`, and the length of a spot as a vector.
 
     A group is a spot with 0, 1, 2 or 4 neighbours four widths away, turned at random. With a
     `depth`, which is the width along Z, the field is a volume. A matched filter sees a spot at its
     height over the noise, times its length.
     """
     rng = np.random.default_rng(seed)
-    pitch = int(max(24, (10 + 4 * min(neighbours, 2)) * width))
+    pitch = int(max(apart, (10 + 4 * min(neighbours, 2)) * width))
     layers = 1 if depth is None else 2
     side = math.ceil(math.sqrt(count / layers))
     places = (np.indices((layers, side, side)).reshape(3, -1).T + 0.5) * (16, pitch, pitch)
@@ -374,12 +374,12 @@ def light_error(case, result):
     return float(change / (case.truth.mean() - case.dark))
 
 
-def flux_kept(score, width, neighbours=0, depth=None, *, ground=100, noise="auto", count=64):
+def flux_kept(score, width, neighbours=0, depth=None, *, ground=100, noise="auto", **field):
     """The share of their flux that spots keep, which a matched filter sees at `score` σ.
 
     The flux is that of all pixels with 2% of a spot's height or more, against the noisy image's.
     """
-    spots, length = spot_field(width, neighbours, depth, count)
+    spots, length = spot_field(width, neighbours, depth, **field)
     image = np.random.default_rng(1).poisson(ground + score * ground**0.5 / length * spots)
     result = nl.denoise(image, noise=noise, axes="ZYX"[-image.ndim :])
     near = spots > 0.02

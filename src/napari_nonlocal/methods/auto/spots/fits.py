@@ -22,9 +22,9 @@ _OFFSETS = (-0.6, -0.3, 0.0, 0.3, 0.6)
 _DEPTHS, _DEPTH_OFFSETS = (0.5, 0.8, 1.3, 2.1, 3.2), (-0.4, 0.0, 0.4)
 _RIVAL = (1.04, 1.0)  # A rival's score over the spot's, from a sure loss to a sure win.
 
-# Standard errors at which a spot begins to count. Noise gets there once in ten million pixels,
-# and a volume has more filters to try.
-_PLANE_BAR, _VOLUME_BAR = 5.7, 6.0
+# For each binning, the standard errors at which a spot begins to count. Noise shows a spot of 1 σ
+# once in about ten million pixels. Narrow spots and volumes have more filters to try.
+_PLANE_BARS, _VOLUME_BARS = {1: 5.4, 2: 5.2, 4: 4.9}, {1: 5.6, 2: 5.3}
 _SURE = 0.5  # So much higher, it counts in full.
 _BAR_AMONG_SPOTS = 4.2  # Noise gets there once in ten thousand pixels, but mostly just so.
 _COMPANY = (1.2, 2.7)
@@ -76,7 +76,7 @@ class Spots:
         depth, sizes = DEPTH_RADIUS * is_deep, np.array([1, binning, binning])
         corners, places = peaks.corners, peaks.corners // sizes
         ridge = _ridge(filtered, corners, binning, int(is_deep))
-        bar = _VOLUME_BAR if is_deep else _PLANE_BAR
+        bar = (_VOLUME_BARS if is_deep else _PLANE_BARS)[binning]
         bars = bar + (_BAR_AMONG_SPOTS - bar) * ramp(company, *_COMPANY)
 
         # Most peaks lie on filaments and edges, and their own pixel is enough to tell.
