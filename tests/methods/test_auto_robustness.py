@@ -37,6 +37,13 @@ def test_lone_bright_pixels_do_not_become_spots(kind, scene):
     assert np.abs(nl.denoise(case.image) - case.truth).max() < 2 * case.image.std()
 
 
+def test_runs_of_zero_counts_in_delta_f_are_not_kept_as_black_specks():
+    case = microscope.expose(microscope.scene("beads"), "delta-f", 5)
+    model = nl.PoissonGaussian(0.88, -0.6, adaptive=True, knee=0.2)
+    assert case.image.min() == -1
+    assert nl.denoise(case.image, noise=model).min() > -0.5
+
+
 def test_data_that_are_centred_on_zero_keep_their_light():
     case = microscope.expose(microscope.scene("beads"), "mosaic", 1)
     result = nl.denoise(case.image, noise=nl.PoissonGaussian(2, -20, adaptive=True))

@@ -23,6 +23,8 @@ _KNEE = Setting("float", "Knee", "Where the Anscombe transform turns linear, in 
 _INVERTED = Setting("bool", "Inverted", "Whether more light gives lower counts.")
 #: Noise does not reach this many photons below the transform's zero, whatever the read noise.
 _OUT_OF_REACH = 6.0
+#: An adaptive model may put that zero this many photons too high, as in ΔF/F of a few counts.
+_UNSURE_ZERO = 2.0
 #: Shot and read noise hardly ever put a pixel this many σ below its neighbours.
 _DROPOUT = 3.5
 _AROUND = np.delete(np.indices((3, 3)).reshape(2, -1) - 1, 4, axis=1)
@@ -199,7 +201,8 @@ class PoissonGaussian(NoiseModel):
         These are equal pixels: 3×3 under the transform's zero, or five in a line far under it.
         """
         zero = self.offset - self._shift * self._slope
-        below = counts > zero if self.inverted else counts < zero
+        edge = zero - _UNSURE_ZERO * self.adaptive * self._slope
+        below = counts > edge if self.inverted else counts < edge
         if not below.any():
             return None
         down, across = (below & _in_run(counts, axis) for axis in (-2, -1))

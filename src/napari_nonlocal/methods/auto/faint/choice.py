@@ -48,15 +48,15 @@ def reach(geometry: Geometry) -> np.ndarray:
     return enlarging + 2 * np.array(_pitch(geometry)) + np.maximum(blurring, (0, REACH, REACH))
 
 
-class _Sums(NamedTuple):
-    """Under each tent. All but the first three are in linear units.
+class _Noise(NamedTuple):
+    """In each cell, or summed under each tent.
 
     Attributes
     ----------
     cells, level, seen
-        Of 1, and of those views of `LocalNoise`.
+        1, and those views of `LocalNoise`.
     variance, squares
-        Of the noise's variance, as the finest detail shows it; and of its square.
+        The variance of linear values, as the finest detail shows it; and its square.
     """
 
     cells: np.ndarray
@@ -77,7 +77,7 @@ def choose(image: Image, levels: Sequence[Level], noise: LocalNoise) -> Losses:
     def noise_cells(tops: Box) -> Box:
         return pixels_of(on_cells.covered(tops), steps, noise.level.cells.shape)
 
-    def noise_sums(finest: np.ndarray, tops: Box) -> _Sums:
+    def in_cells(finest: np.ndarray, tops: Box) -> _Noise:
         box = noise_cells(tops)
         views = noise.level, noise.seen, noise.for_spots, noise.to_linear
         level, seen, for_spots, to_linear = (one.cells.layer(one.layer, box) for one in views)
@@ -85,21 +85,20 @@ def choose(image: Image, levels: Sequence[Level], noise: LocalNoise) -> Losses:
         level, seen, variance, usual = binned(Region.at(box, stacked), steps).data
         if not geometry.interpolated:
             variance = np.minimum(finest / unit_energy, _LOUDEST * usual)
-        each = np.stack([np.ones_like(level), level, seen, variance, variance * variance])
-        return _Sums(*on_cells.sums(each, tops).astype(np.float64) + _TINY)
+        return _Noise(np.ones_like(level), level, seen, variance, variance * variance)
 
     def compute(tops: Box) -> tuple[np.ndarray, np.ndarray]:
         cells = on_cells.covered(tops)
         found = [one[cells] for one in statistics]
-        sums = noise_sums(found[0][-1], tops)
+        local = in_cells(found[0][-1], tops)
+        sums = _Noise(*on_cells.sums(np.stack(local), tops).astype(np.float64) + _TINY)
         products = on_cells.sums(np.concatenate([one[:-1] for one in found]), tops)
         covariances = np.concatenate([level.self_covariances(cells) for level in levels])
-        own = on_cells.sums(covariances, tops)
+        own = on_cells.sums(covariances * local.variance, tops)
         # In uneven noise the loudest cells make the estimate of the risk less sure.
         sureness = math.prod(cell) * sums.variance / sums.squares
-        match = products[1::2] - own * sums.variance / sums.cells
-        losses = _losses(products[::2] * sureness, match * sureness)
-        return losses, _shares(geometry, ((1 - losses) * own).sum(axis=0) / sums.cells, sums)
+        losses = _losses(products[::2] * sureness, (products[1::2] - own) * sureness)
+        return losses, _shares(geometry, ((1 - losses) * own).sum(axis=0) / sums.variance, sums)
 
     inputs = [Input(noise.level.cells, noise_cells)]
     inputs += [Input(one, on_cells.covered) for one in reversed(statistics)]
@@ -123,7 +122,7 @@ def _losses(energy: np.ndarray, match: np.ndarray) -> np.ndarray:
     return ramp(gains, 1 - _NO_LOSS, 0).astype(np.float32)
 
 
-def _shares(geometry: Geometry, passed: np.ndarray, sums: _Sums) -> np.ndarray:
+def _shares(geometry: Geometry, passed: np.ndarray, sums: _Noise) -> np.ndarray:
     shares = _looked_up(_VOLUME_SHARES if geometry.shape[0] > 1 else _PLANE_SHARES, passed)
     if geometry.dark is not None:
         shares = np.maximum(shares, _looked_up(_DARK_SHARES, sums.level / sums.cells))

@@ -102,7 +102,7 @@ def _paints(image: Image, filtered: Stream, residuals: Stream, noise: NoiseLevel
                 image.feed.checkpoint()
                 some = slice(first, first + size)
                 spots = Spots.fit(
-                    own[some], company[some], trust[some], binning, values, ground, geometry
+                    own[some], company[some], trust[some], binning, values, ground, image
                 )
                 if spots is not None:
                     paints.append(_fitted_residuals(spots, residual, radii, black))

@@ -11,6 +11,7 @@ import numpy as np
 
 from napari_nonlocal.methods.auto.cells import binned, filtered_variance, ramp
 from napari_nonlocal.methods.auto.grids import Region
+from napari_nonlocal.methods.auto.image import Image
 from napari_nonlocal.methods.auto.spots.peaks import Peaks
 from napari_nonlocal.methods.base import Geometry
 
@@ -23,20 +24,22 @@ _DEPTHS, _DEPTH_OFFSETS = (0.5, 0.8, 1.3, 2.1, 3.2), (-0.4, 0.0, 0.4)
 _RIVAL = (1.04, 1.0)  # A rival's score over the spot's, from a sure loss to a sure win.
 
 # For each binning, the standard errors at which a spot begins to count. Noise shows a spot of 1 σ
-# once in about ten million pixels. Narrow spots and volumes have more filters to try.
-_PLANE_BARS, _VOLUME_BARS = {1: 5.4, 2: 5.2, 4: 4.9}, {1: 5.6, 2: 5.3}
-_SURE = 0.5  # So much higher, it counts in full.
-_BAR_AMONG_SPOTS = 4.2  # Noise gets there once in ten thousand pixels, but mostly just so.
+# once in some fifty million pixels. Narrow spots and volumes have more filters to try.
+_PLANE_BARS, _VOLUME_BARS = {1: 5.8, 2: 5.5, 4: 5.2}, {1: 6.15, 2: 5.8}
+_SURE = 0.3  # So much higher, it counts in full.
+_BAR_AMONG_SPOTS = 4.75  # Noise gets there once in a quarter of a million pixels.
 _COMPANY = (1.2, 2.7)
 _BRIGHT = (60.0, 40.0)  # From here on the cascade keeps the flux by itself.
 
 # A filament or an edge crosses every circle around a peak. A spot, even one with neighbours, has a
 # circle that is clear. These radii, in pixels, are tried for each binning.
-_CIRCLES = {1: (2, 3, 5, 8), 2: (3.5, 5, 8, 12, 17), 4: (7, 10, 13, 19, 28)}
+_CIRCLES = {1: (2, 3, 5, 8, 11), 2: (3.5, 5, 8, 12, 17), 4: (7, 10, 13, 19, 28)}
 _DIRECTIONS = 32
 _RIDGE_DOUBT = 2.25  # A ridge under a peak adds about twice its share of the height to the score.
-_RIPPLE = 0.15  # In σ. The noise that is left in the result makes every circle this uneven.
-_NOISE_DEPTH = 1  # The planes on each side in which the noise around a peak is measured.
+_RIPPLE = 0.12  # In σ. The noise that is left in the result makes every circle this uneven.
+_FEW_PHOTONS = 6.0  # Stabilised. On a darker ground the pulses of a detector decide the tail.
+_UNDERSTATED = (1.3, 1.0)  # The noise around a peak, over the level that was found there.
+_NOISE_DEPTH = 2  # The planes on each side in which the noise around a peak is measured.
 _NOISE_DOUBT = 4.5  # Two standard errors of that measure, for one pixel.
 _TINY = 1e-6
 _FIT_GAIN = 1.7  # The most that a fit adds to a peak's score, as a factor.
@@ -66,12 +69,13 @@ class Spots:
         binning: int,
         noisy: Region,
         filtered: Region,
-        geometry: Geometry,
+        image: Image,
     ) -> "Spots | None":
         """Those of the `peaks` of the `noisy` image that are spots, if any are.
 
         The `filtered` image gives the ground around them, and has room for their `reach`.
         """
+        geometry = image.geometry
         is_deep = geometry.shape[0] > 1
         depth, sizes = DEPTH_RADIUS * is_deep, np.array([1, binning, binning])
         corners, places = peaks.corners, peaks.corners // sizes
@@ -95,11 +99,15 @@ class Spots:
         ground = _grounds(filtered, corners, binning, depth)[..., None, None]
         above = (values.data.ravel()[index] - ground) * inside
         score, rival, height, offsets, widths = _best_match(above, binning, geometry)
-        variances = np.maximum(
-            peaks.variances[kept], _noise_around(noisy, filtered, corners, depth)
-        )
-        sure, ridge = score / np.sqrt(variances), ridge / height
-        trust = trust[kept] * ramp(sure * (1 - _RIDGE_DOUBT * ridge) - bars[kept], 0, _SURE)
+        stated, seen = peaks.variances[kept], _noise_around(noisy, filtered, corners, depth)
+        # Where the noise was understated, the company may be noise too.
+        bars = bar + (bars[kept] - bar) * ramp(seen / stated, *_UNDERSTATED)
+        sure, ridge = score / np.sqrt(np.maximum(stated, seen)), ridge / height
+        if image.feed.is_root:
+            # The root flattens a peak; this brings its score back to that of the likelihood ratio.
+            roots = np.maximum(own_ground[kept] + image.feed.level, _FEW_PHOTONS)
+            sure *= 1 + np.log1p(height / roots) / 6
+        trust = trust[kept] * ramp(sure * (1 - _RIDGE_DOUBT * ridge) - bars, 0, _SURE)
         trust *= ramp(rival / score, *_RIVAL) * ramp(sure, *_BRIGHT)
         centers = corners + (sizes - 1) / 2 + offsets * sizes
         found = centers, widths * sizes, own_ground[kept], trust

@@ -28,7 +28,7 @@ _BESIDE = np.array([(-1, 0), (1, 0), (0, -1), (0, 1)])
 _RING = np.argwhere(np.pad(np.zeros((5, 5)), 1, constant_values=1)) - 3
 # In standard errors, the neighbours of the narrowest spot have 2.5 or more, and a lone pixel's 0.
 _SPREAD, _LONE = (1.5, 2.5), (1.2, 0.2)
-_WINGS_NEEDED = (-1.0, 4.5)  # Among spots alone, and among lone pixels alone.
+_WINGS_NEEDED = (-2.5, 4.5)  # Among spots alone, and among lone pixels alone.
 #: Along one of these directions a filament goes on both ways. Its peaks are no company for a spot.
 _ALONG = np.array([(0, 3), (1, 3), (2, 2), (3, 1), (3, 0), (3, -1), (2, -2), (1, -3)])
 _ROUND = (0.3, 0.12)
