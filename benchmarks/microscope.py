@@ -54,7 +54,7 @@ def gaussian_spots(shape, places, widths):
 
 
 def spot_field(width, neighbours=0, depth=None, count=64, seed=0, apart=24):
-    """At least `count` groups of spots, at least so far `apart`, and the length of a spot as a vector.
+    """At least `count` groups of spots, `apart` or further, and the length of a spot as a vector.
 
     A group is a spot with 0, 1, 2 or 4 neighbours four widths away, turned at random. With a
     `depth`, which is the width along Z, the field is a volume. A matched filter sees a spot at its

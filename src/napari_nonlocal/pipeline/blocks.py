@@ -26,7 +26,8 @@ _LAYERS = {"values": "level", "compared": "compared_level", "sigma": None, "prec
 class Units:
     """The way back to the image's units, for a block's core.
 
-    `noisy` has those (Z, Y, X) pixels of the image, and `restore` converts their filtered values.
+    `noisy` has those (Z, Y, X) pixels of the image, and `restore` converts their filtered values,
+    once.
     """
 
     noisy: np.ndarray
@@ -200,7 +201,7 @@ class BlockReader:
 
         def restore(change: np.ndarray) -> np.ndarray:
             # Adding the change, not the level, keeps the digits that float32 dropped.
-            return convert(precise + change, inner)[0]
+            return convert(np.add(precise, change, out=precise), inner)[0]
 
         return layers, Units(noisy[0], restore) if precise.size else None
 

@@ -16,6 +16,7 @@ class Domain:
         What is averaged. Its noise has a standard deviation of 1, or of `sigma`.
     restore
         `restore(filtered, box)` turns the filtered `values[box]` back into the image's units.
+        It may overwrite them.
     sigma
         The standard deviation of each value, where the noise is still uneven.
     compared

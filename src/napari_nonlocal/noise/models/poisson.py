@@ -155,7 +155,7 @@ class PoissonGaussian(NoiseModel):
 
         def restore(filtered: np.ndarray, box: tuple[slice, ...]) -> np.ndarray:
             there = self.map_arrays(lambda values: np.broadcast_to(values, shape)[box])
-            restored = there.from_domain(np.array(filtered, np.float64))
+            restored = there.from_domain(np.asarray(filtered, np.float64))
             if padding is not None and original is not None:
                 np.copyto(restored, original[box], where=padding[box])
             return restored
