@@ -84,8 +84,8 @@ def test_offset_and_read_noise_imply_each_other(widget, settled):
     assert settled(widget).read_noise == pytest.approx(3, abs=0.4)
     type_in(widget, offset="", read_noise="3")
     assert settled(widget).offset == pytest.approx(100, abs=1)
-    type_in(widget, gain="2", offset="100", correlation="0, 0.3")
-    assert settled(widget) == nl.PoissonGaussian(2, 100, 3, correlation=(0, 0.3))
+    type_in(widget, gain="2", offset="102", correlation="0, 0.3")
+    assert settled(widget) == nl.PoissonGaussian(2, 102, 3, correlation=(0, 0.3))
     widget.reset_button.native.click()
     assert settled(widget) == nl.estimate_noise(COUNTS)
 

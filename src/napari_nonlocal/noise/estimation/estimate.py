@@ -51,7 +51,7 @@ def examine(
     kind: Callable[..., NoiseModel] = MODELS.get(name, Gaussian)
     noiseless = kind(NO_NOISE)
     noiseless.check_image(windows)
-    if name in ("auto", PoissonGaussian.name) and (found := _with_cutoff(windows, name, axes)):
+    if name in ("auto", PoissonGaussian.name) and (found := _with_cutoff(windows, axes)):
         return found
     return _examined(windows, name, axes, frames) or NoiseFindings(noiseless, windows[:, 0])
 
@@ -93,7 +93,7 @@ def _examined(
     if name == "auto" and period in (None, resampling.JPEG_PERIOD) and not fit.has_loud_texture:
         is_camera = not (period or recorded) and _has_noisy_pixels(planes, model, fit)
         model = replace(model, adaptive=True, noisy_pixels=is_camera)
-    return NoiseFindings(model, planes, fit, period, name)
+    return NoiseFindings(model, planes, fit, period, model if name == "auto" else None)
 
 
 def _enough(windows: np.ndarray) -> np.ndarray:
@@ -159,7 +159,7 @@ def _fitted(patches: Patches | None, odds: float = 1) -> Fit | None:
     return None if patches is None else Fit(Measurement.of(patches, odds))
 
 
-def _with_cutoff(windows: np.ndarray, name: str, axes: str) -> NoiseFindings | None:
+def _with_cutoff(windows: np.ndarray, axes: str) -> NoiseFindings | None:
     """The findings for a background that was set to zero, if it was."""
     cutoff = find_cutoff(windows[:, 0])
     found = cutoff and _examined(cutoff.closed(windows), PoissonGaussian.name, axes)
@@ -168,7 +168,8 @@ def _with_cutoff(windows: np.ndarray, name: str, axes: str) -> NoiseFindings | N
     # The step from no photon to one is a gap too.
     if model.inverted or cutoff.floor - cutoff.blank < WIDE_GAP * model.gain:
         return None
-    return replace(found, model=replace(model, cutoff=cutoff), planes=windows[:, 0], name=name)
+    model = replace(model, cutoff=cutoff)
+    return replace(found, model=model, planes=windows[:, 0], automatic=model)
 
 
 def _at_best_stride(

@@ -35,14 +35,14 @@ class NoiseFindings:
 
     All but the model is worked out when it is asked for, from the sampled (N, Y, X) `planes` and
     from the `fit`, which an image without noise lacks. `period` is that of any trace of resampling,
-    and `name` the model that was asked for.
+    and `automatic` is the model if nobody named or changed it.
     """
 
     model: NoiseModel
     planes: np.ndarray
     fit: Fit | None = None
     period: float | None = None
-    name: str = "auto"
+    automatic: NoiseModel | None = None
 
     @property
     def summary(self) -> str:
@@ -143,7 +143,7 @@ class NoiseFindings:
         if fit.caution < _CAUTIOUS:
             text = "Fine texture cannot be told from the noise, so σ is uncertain and errs low."
             yield Notice("textured", text)
-        is_chosen = self.name != "auto" and self._without_maps is self.model
+        is_chosen = self.model != self.automatic and self._without_maps is self.model
         if is_chosen and self.misfit > fit.misfit(fit.line.at(fit.curve.levels)) + _POOR_FIT:
             text = f"Poor fit: the model misses the measured variance by {self.misfit:.0%}."
             yield Notice("poor-fit", text)
