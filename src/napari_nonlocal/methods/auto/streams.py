@@ -19,7 +19,6 @@ from napari_nonlocal.methods.base import Box
 STEP_VOXELS = 9 << 18
 #: What one thread computes at once: its temporary arrays stay in the cache.
 _PART_VOXELS = 3 << 16
-_SMALLEST_STEP = 1 / 4
 #: The (Z, Y, X) proportions of a part. Long rows are quick, and margins cost least on a cube.
 CHUNKY, FLAT = (1.0, 2.0, 16.0), (0.01, 2.0, 16.0)
 
@@ -146,9 +145,8 @@ class Stream:
         """Compute all rows before `stop`."""
         depth, _, width = shape_of(self._box)
         rows = max(STEP_VOXELS / (depth * width * max(self._cost, 1)), self._least_rows)
-        least = max(int(_SMALLEST_STEP * rows), self._least_rows)
         while (left := stop - self._done) > 0:
-            taken = max(math.ceil(left / math.ceil(left / rows)), least)
+            taken = max(math.ceil(left / math.ceil(left / rows)), self._least_rows)
             self._step(min(self._done + taken, self._box[1].stop))
 
     def _step(self, stop: int) -> None:

@@ -36,7 +36,7 @@ _VOLUME_SHARES = {0.0002: 0.9, 0.002: 0.35, 0.007: 0.0}
 #: The same against the mean noise level, which falls with the photons. On black, every cluster of
 #: photons is an object, and too few of them pass a threshold.
 _DARK_SHARES = {0.09: 0.8, 0.2: 0.2, 0.7: 0.0}
-_BEYOND_DOUBT = 1e9
+_BEYOND_DOUBT = 1e9  # Variances. A larger step in the risk would swallow the digits of the others.
 _NO_LOSS = 1e-3  # A rung that loses less is kept whole, which saves its work.
 _CHEAPER = 16  # Than work on every pixel of a window.
 _TINY = 1e-20
@@ -108,7 +108,6 @@ def choose(image: Image, levels: Sequence[Level], noise: LocalNoise) -> Losses:
 
 def _losses(energy: np.ndarray, match: np.ndarray) -> np.ndarray:
     """The mean loss of each rung, from its energy and its match with the clean image."""
-    # Beyond doubt is beyond doubt, and a huge term would swallow the digits of the others.
     scale = _BEYOND_DOUBT / np.maximum(np.abs(energy - 2 * match), _BEYOND_DOUBT)
     energy, match = energy * scale, match * scale
     steps = energy - 2 * match
