@@ -46,7 +46,7 @@ def _merged(levels: Sequence[Level], contexts: Sequence[Context], values: Stream
         smooth = enlarge(Region.at(needed, coarse[needed]), box, *scales)
         return fine[box][own] - smooth, smooth
 
-    inputs = [Input(coarse, lambda box: coarse_box(box, *scales)), fine.near()]
+    inputs = [[fine.near(), Input(coarse, lambda box: coarse_box(box, *scales))]]
     return stages.merged(level.merge, Stream(fine.threads, fine.shape, inputs, split), context)
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from napari_nonlocal.methods.base import Box
 
 # The most (Z, Y, X) pixels whose blocks make one task for a thread.
-_PLANE_BAND, _VOLUME_BAND = (1, 64, 1200), (16, 32, 400)
+_PLANE_BAND, _VOLUME_BAND = (1, 128, 700), (16, 32, 400)
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ the rows that later stages still need, so memory does not depend on the image's 
 
 import itertools
 import math
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -18,7 +19,7 @@ from napari_nonlocal.methods.base import Box
 #: What a stage computes at once. Threads wait for each other after each step.
 STEP_VOXELS = 9 << 18
 #: What one thread computes at once: its temporary arrays stay in the cache.
-_PART_VOXELS = 3 << 16
+_PART_VOXELS = 5 << 16
 #: The (Z, Y, X) proportions of a part. Long rows are quick, and margins cost least on a cube.
 CHUNKY, FLAT = (1.0, 2.0, 16.0), (0.01, 2.0, 16.0)
 
@@ -46,13 +47,16 @@ class Stream:
     `compute(box)` gives a tuple of layers, which are mostly (n, Z, Y, X) arrays. A value must not
     depend on the box that it was computed in. One item of the grid takes as much work as `cost`
     pixels do in a light stage.
+
+    The `inputs` are computed in order, and those in a list side by side. Python's lock lets only
+    one thread at a time work on small arrays, so such work is best done beside a long kernel.
     """
 
     def __init__(
         self,
         threads: Threads,
         shape: tuple[int, ...],
-        inputs: Sequence[Input],
+        inputs: Sequence[Input | list[Input]],
         compute: Callable[[Box], tuple[Any, ...]],
         *,
         cost: float = 1.0,
@@ -60,13 +64,15 @@ class Stream:
         least_rows: int = 1,
     ) -> None:
         self.threads, self.shape = threads, shape
-        self._inputs = [(one, object()) for one in inputs]
+        self._groups = [one if isinstance(one, list) else [one] for one in inputs]
+        self._inputs = [(one, object()) for group in self._groups for one in group]
         self._compute, self._cost, self._proportions = compute, cost, proportions
         self._least_rows = least_rows
         self._box: Box = ()
         self._done = 0
         self._parts: list[tuple[Box, tuple[Any, ...]]] = []
         self._first_needed: dict[object, float] = {}
+        self._advancing, self._changing = threading.Lock(), threading.Lock()
 
     @classmethod
     def holding(cls, threads: Threads, region: Region, shape: tuple[int, ...]) -> "Stream":
@@ -145,9 +151,12 @@ class Stream:
         """Compute all rows before `stop`."""
         depth, _, width = shape_of(self._box)
         rows = max(STEP_VOXELS / (depth * width * max(self._cost, 1)), self._least_rows)
-        while (left := stop - self._done) > 0:
-            taken = max(math.ceil(left / math.ceil(left / rows)), self._least_rows)
-            self._step(min(self._done + taken, self._box[1].stop))
+        if stop <= self._done:
+            return
+        with self._advancing:
+            while (left := stop - self._done) > 0:
+                taken = max(math.ceil(left / math.ceil(left / rows)), self._least_rows)
+                self._step(min(self._done + taken, self._box[1].stop))
 
     def _step(self, stop: int) -> None:
         box = with_rows(self._box, self._done, stop)
@@ -156,8 +165,11 @@ class Stream:
         self._release(with_rows(box, stop, stop + 1))
 
     def _pull(self, touched: Box) -> None:
-        for one, _ in self._inputs:
+        def pull(one: Input) -> None:
             one.stream._advance(one.needs(touched)[1].stop)
+
+        for group in self._groups:
+            list((self.threads.map if len(group) > 1 else map)(pull, group))
 
     def _add(self, box: Box, compute: Callable[[Box], tuple[Any, ...]]) -> None:
         def checked(part: Box) -> tuple[Any, ...]:
@@ -166,16 +178,22 @@ class Stream:
 
         count = math.prod(shape_of(box)) * self._cost / _PART_VOXELS
         boxes = _cut(box, count, self._proportions)
-        self._parts += zip(boxes, self.threads.map(checked, boxes), strict=True)
+        parts = list(zip(boxes, self.threads.map(checked, boxes), strict=True))
+        with self._changing:
+            self._parts = self._parts + parts
         self._done = box[1].stop
 
     def _release(self, touched: Box) -> None:
         """Let the inputs forget all rows before those that `touched` needs."""
         is_finished = self._done == self._box[1].stop
         for (stream, needs), key in self._inputs:
-            stream._first_needed[key] = math.inf if is_finished else needs(touched)[1].start
-            first = min(stream._first_needed.values())
-            stream._parts = [part for part in stream._parts if part[0][1].stop > first]
+            stream._forget(key, math.inf if is_finished else needs(touched)[1].start)
+
+    def _forget(self, reader: object, before: float) -> None:
+        with self._changing:
+            self._first_needed[reader] = before
+            first = min(self._first_needed.values())
+            self._parts = [part for part in self._parts if part[0][1].stop > first]
 
 
 def _cut(box: Box, least: float, proportions: tuple[float, ...]) -> list[Box]:

@@ -29,8 +29,8 @@ def residuals(image: Image, filtered: Stream, noise: LocalNoise) -> Stream:
         residual = np.subtract(image.noisy(box), restored, dtype=restored.dtype)
         return _unless_kept(residual.astype(np.float32), image, box)
 
-    inputs = [filtered.near(), image.pixels.near()]
     if not image.geometry.unbiased:
+        inputs = [filtered.near(), image.pixels.near()]
         return Stream(image.feed, filtered.shape, inputs, lambda box: (plain(box),))
     levels = Level.pyramid(image)
     losses = choose(image, levels, noise)
@@ -49,9 +49,8 @@ def residuals(image: Image, filtered: Stream, noise: LocalNoise) -> Stream:
         change *= losses.tents.interpolated(Region.at(touching, shares), box)
         return (residual + unit * change,)
 
-    return Stream(
-        image.feed, filtered.shape, levels[0].removed_inputs(wider, losses) + inputs, mixed
-    )
+    first, *others = levels[0].removed_inputs(wider, losses)
+    return Stream(image.feed, filtered.shape, [[filtered.near(), first], *others], mixed)
 
 
 def _unless_kept(residual: np.ndarray, image: Image, box: Box) -> np.ndarray:

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_nonlocal.methods.auto import light
-from napari_nonlocal.methods.auto.cells import ramp
+from napari_nonlocal.methods.auto.cells import cells_of, ramp
 from napari_nonlocal.methods.auto.grids import Region, around
 from napari_nonlocal.methods.auto.image import Image
-from napari_nonlocal.methods.auto.noise_level import NoiseLevel
+from napari_nonlocal.methods.auto.noise_level import CELL_SIZES, NoiseLevel
 from napari_nonlocal.methods.auto.spots import fits, peaks
 from napari_nonlocal.methods.auto.spots.fits import Spots
 from napari_nonlocal.methods.auto.spots.peaks import Peaks
@@ -29,7 +29,7 @@ _APERTURE_RADII = {1: 3, 2: 8, 4: 16}  # For each binning: three times its large
 _FADED = 0.005  # Fainter pixels are left out.
 #: On a ground so near black, in stabilised units, a spot's photons are all that can be measured.
 _BLACK = (1.5, 0.5)
-_BATCH_VOXELS = 1 << 20
+_BATCH_VOXELS = 1 << 19
 
 
 class _Paint(NamedTuple):
@@ -110,13 +110,14 @@ def _paints(image: Image, filtered: Stream, residuals: Stream, noise: NoiseLevel
 
         return tuple(image.feed.map(of_one_size, range(len(peaks.binnings(geometry)))))
 
-    inputs = [
-        filtered.near(room),
-        residuals.near(spread),
-        Input(found, lambda box: peaks.neighbourhood(box, geometry)),
+    inputs: list[Input | list[Input]] = [
         Input(image.pixels, windows),
+        # Both of the next two need the noise level, and one would wait idly for it.
+        Input(noise.cells, lambda box: cells_of(peaks.neighbourhood(box, geometry), CELL_SIZES)),
+        [residuals.near(spread), Input(found, lambda box: peaks.neighbourhood(box, geometry))],
+        filtered.near(room),
     ]
-    return Stream(image.feed, geometry.shape, inputs, compute, cost=1 / 5)
+    return Stream(image.feed, geometry.shape, inputs, compute, cost=1 / 2)
 
 
 def _padded(stream: Stream, box: Box, radii: tuple[int, ...]) -> Region:

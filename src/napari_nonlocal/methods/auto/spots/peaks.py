@@ -96,7 +96,7 @@ def found(image: Image, noise: NoiseLevel) -> Stream:
         Input(noise.cells, lambda box: cells_of(box, CELL_SIZES)),
         Input(image.pixels, lambda box: whole_bins(box, _radii(geometry), geometry)),
     ]
-    return Stream(image.feed, geometry.shape, inputs, compute, cost=1 / 3)
+    return Stream(image.feed, geometry.shape, inputs, compute, cost=1 / 2)
 
 
 def whole_bins(box: Box, radii: Sequence[int], geometry: Geometry) -> Box:
