@@ -23,7 +23,7 @@ from napari_nonlocal.methods.feed import Feed, FeedFilter
 from napari_nonlocal.methods.nlm import NLM
 
 #: The most pixels in a section along Z and X that is worked through at once. Memory grows with it.
-_PLANE_SECTION, _VOLUME_SECTION = 8192, 80_000
+_PLANE_SECTION, _VOLUME_SECTION = 4096, 80_000
 #: Two strips both compute a margin at their common face, which is this much wider along X than Z.
 _WIDER_MARGIN = 4
 _PLANES_AROUND = 40  # That the stages work on besides a strip's own.
