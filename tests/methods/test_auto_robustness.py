@@ -31,6 +31,13 @@ def test_so_does_light_under_one_photon(kind, scene):
     assert not robustness.score(case).faults
 
 
+@pytest.mark.parametrize("scene", ["cells", "molecules"])
+@pytest.mark.parametrize("kind", ["camera", "counts", "delta-f", "registered", "bayer"])
+def test_and_a_fifth_of_a_photon(kind, scene):
+    case = microscope.expose(microscope.scene(scene, 192), kind, 0.2)
+    assert not robustness.score(case).faults
+
+
 @pytest.mark.parametrize(("kind", "scene"), [("emccd", "molecules"), ("scmos", "beads")])
 def test_lone_bright_pixels_do_not_become_spots(kind, scene):
     case = microscope.expose(microscope.scene(scene), kind, 0.2)
@@ -87,7 +94,7 @@ def test_dim_emccd_keeps_its_mean():
     assert abs(microscope.light_error(case, nl.denoise(case.image))) < 0.03
 
 
-@pytest.mark.parametrize("neighbours", [0, 1])
+@pytest.mark.parametrize("neighbours", [0, 1, 4])
 @pytest.mark.parametrize(
     ("width", "depth"),
     [(0.55, None), (0.7, None), (1, None), (2, None), (4, None), (0.55, 0.55), (1, 2)],

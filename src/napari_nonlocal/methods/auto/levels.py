@@ -27,20 +27,20 @@ _Table = list[tuple[tuple[SlidingDct, ...], tuple[Groups, ...]]]
 
 _SQUARES = _squares(8, 2), _squares(16, 4)
 _FIRST_PASS = Groups(
-    (1, 16, 8), step=(1, 8, 8), window=(1, 16, 16), members=24, penalty=0.5, row_step=2
+    (1, 16, 8), step=(1, 15, 8), window=(1, 16, 16), members=24, penalty=0.5, row_step=2
 )
 _WIDE_PASS = Groups((1, 8, 8), step=(1, 7, 7), window=(1, 32, 32), members=40, penalty=0.9)
-_NEAR_PASS = replace(_WIDE_PASS, window=(1, 16, 16))
+_NEAR_PASS = replace(_WIDE_PASS, window=(1, 16, 16), members=32)
 _QUICK_PASS = replace(_NEAR_PASS, step=(1, 8, 8), members=24)
 _PLANE: dict[str, _Table] = {
     "best": [
         ((_squares(8, 3), _squares(32, 11)), (_FIRST_PASS, _WIDE_PASS)),
-        (_SQUARES, (_NEAR_PASS,)),
+        ((_squares(8, 3), _squares(16, 6)), (_NEAR_PASS,)),
         (_SQUARES, ()),
     ],
     "fast": [
         ((_squares(8, 4), _squares(16, 8)), (_QUICK_PASS,)),
-        (_SQUARES, (_QUICK_PASS,)),
+        ((_squares(8, 3), _squares(16, 6)), (_QUICK_PASS,)),
         (_SQUARES, ()),
     ],
 }
