@@ -73,8 +73,7 @@ def patch_at(shape, flat, size):
 @pytest.mark.parametrize(
     ("patch", "contrast", "error"), [((1, 8), 4, 0.005), ((3, 4), 4, 0.005), ((1, 8), 3e3, None)]
 )
-@pytest.mark.parametrize("row_step", [1, 2])
-def test_solved_groups(members, lags, patch, contrast, error, row_step):
+def test_solved_groups(members, lags, patch, contrast, error):
     clean = shapes((2, 4, 20, 24), contrast, 500)
     values, guide, size = noisy(clean, 1), noisy(clean, 0.2, seed=1), (*patch, 8)
     places = np.argwhere(np.ones((2, 2, 6, 9)))
@@ -82,7 +81,6 @@ def test_solved_groups(members, lags, patch, contrast, error, row_step):
     group = np.ravel_multi_index(places.T, clean.shape)
     boxes = [patch_at(clean.shape, flat, size) for flat in group]
     x, y = (np.array([image[box].ravel() for box in boxes]) for image in (guide, values))
-    x = x[:, np.indices(size)[:2].sum(axis=0).ravel() % row_step == 0]
     noise = 0.8 * x.shape[1] * np.ones((members, members))
     for along, own in zip(places.T, (WHITE, lags, WHITE, lags), strict=True):
         noise *= covariance(own, 9)[np.ix_(along, along)]
@@ -95,7 +93,7 @@ def test_solved_groups(members, lags, patch, contrast, error, row_step):
         expected[1][box] += 1 / (column @ column) ** 2
 
     sums = solve_groups(
-        values, guide, group[None], np.array([0.8]), Ridge(patch, (lags, WHITE, lags), row_step)
+        values, guide, group[None], np.array([0.8]), Ridge(patch, (lags, WHITE, lags))
     )
     held = expected[1] > 0
     np.testing.assert_array_equal(sums[1] > 0, held)

@@ -124,6 +124,16 @@ def test_pure_noise_grows_no_spots(kind, photons, shape):
     assert np.abs(result - case.truth).max() < case.image.std()
 
 
+@pytest.mark.parametrize(("shape", "pixels_each"), [((128, 128), 100), ((16, 48, 48), 600)])
+@pytest.mark.parametrize(("photons", "ground"), [(300, 0), (5000, 10)])
+def test_very_bright_narrow_spots_are_not_made_worse(shape, pixels_each, photons, ground):
+    rng = np.random.default_rng(0)
+    places = rng.uniform(0, shape, (np.prod(shape) // pixels_each, len(shape)))
+    case = microscope.camera(ground + photons * microscope.gaussian_spots(shape, places, 0.55), rng)
+    result = nl.denoise(case.image, noise=case.model, axes="ZYX"[-len(shape) :])
+    assert microscope.gain_db(case, result) > 0
+
+
 def test_a_faint_filament_is_not_broken_into_spots():
     rows = np.arange(256)[:, None] % 32 - 16 + 6 * np.sin(np.arange(256) / 20)
     clean = 3 * np.exp(-0.5 * rows**2)

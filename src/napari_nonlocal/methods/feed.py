@@ -48,6 +48,8 @@ class Feed:
         `write(result, noisy, box)` takes the (1, Z, Y, X) result in the image's units.
     is_root
         Whether stabilised values are twice the square root of linear ones.
+    gap
+        How far apart two linear values lie that are neighbours once stabilised, if any do.
     halo
         How many rows beyond its box `read` works on, if that is more than a few.
     """
@@ -62,6 +64,7 @@ class Feed:
     checkpoint: Callable[..., None]
     map: Callable[..., Iterator[Any]]
     is_root: bool = False
+    gap: float = 0.0
     halo: int = 0
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_nonlocal.methods.base import grow, slabs
 from napari_nonlocal.methods.feed import Feed, Number, Pixels
-from napari_nonlocal.noise import NoiseModel
+from napari_nonlocal.noise import NoiseModel, PoissonGaussian
 from napari_nonlocal.pipeline.blocks import LARGEST, BlockReader, valid_in
 from napari_nonlocal.pipeline.image.aligned import model_in
 from napari_nonlocal.pipeline.image.axes import Box, shape_of, within
@@ -58,8 +58,15 @@ def feed_of(reader: BlockReader, tile: Tile, out: np.ndarray, kept_share: float)
         tile.checkpoint,
         tile.map,
         reader.model.is_root,
+        _gap(reader.model),
         halo if halo > _WIDE_HALO else 0,
     )
+
+
+def _gap(model: NoiseModel) -> float:
+    if isinstance(model, PoissonGaussian) and model.cutoff:
+        return float((model.cutoff.floor - model.cutoff.blank) / np.mean(model.gain))
+    return 0.0
 
 
 def _has_holes(reader: BlockReader, tile: Tile) -> bool:

@@ -36,13 +36,10 @@ class Ridge:
         The (Z, Y) size of patches, which are NARROW wide.
     autocorrelation
         Of the noise, along (Z, Y, X).
-    row_step
-        The weights are fitted to every so many rows of a patch, staggered from plane to plane.
     """
 
     patch: tuple[int, ...]
     autocorrelation: tuple[tuple[float, ...], ...]
-    row_step: int = 1
 
 
 def solve_groups(
@@ -56,7 +53,6 @@ def solve_groups(
     _, _, rows, columns = values.shape
     z, y = np.indices(rule.patch).reshape(2, -1)
     offsets = (z * rows + y) * columns
-    fitted = offsets[(z + y) % rule.row_step == 0]
     members, pixels = groups.shape[1], len(offsets) * NARROW
     require(guide.shape == values.shape, "a guide of the image's shape")
     require(columns % NARROW == 0, "rows of whole vectors")
@@ -71,9 +67,8 @@ def solve_groups(
         plain_floats(values),
         plain_floats(guide),
         groups,
-        np.ascontiguousarray(penalties.ravel() * len(fitted) * NARROW, np.float32),
+        np.ascontiguousarray(penalties.ravel() * pixels, np.float32),
         offsets,
-        fitted,
         lags,
         aligned_zeros(3, pixels, pitch),
         aligned_zeros(4, members, pitch),
@@ -95,7 +90,6 @@ def _solve_groups(
     groups: np.ndarray,
     penalties: np.ndarray,
     offsets: np.ndarray,
-    fitted: np.ndarray,
     lags: np.ndarray,
     patches: np.ndarray,
     matrices: np.ndarray,
@@ -113,8 +107,8 @@ def _solve_groups(
         group = advance(address(groups), n * members)
         # Weights that sum to one ignore a common patch, and taking one off spares digits.
         common = advance(address(guide), group[0])
-        _gather(address(guide), common, group, members, address(fitted), len(fitted), stacked)
-        _gram(stacked, members, len(fitted) * NARROW, pitch, turned, system)
+        _gather(address(guide), common, group, members, rows, count, stacked)
+        _gram(stacked, members, pixels, pitch, turned, system)
         weights, ridge, factor = system, penalties[n], penalties[n]
         if lags.shape[1] > 1:
             _covariance(group, members, pitch, values.shape, address(lags), lags.shape[1], ridge,

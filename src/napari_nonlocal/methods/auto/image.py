@@ -60,4 +60,5 @@ class Image:
 
     def slopes(self, values: np.ndarray) -> np.ndarray | float:
         """How fast linear values rise with stabilised ones."""
-        return np.maximum(values + self.feed.level, _LEAST_ROOT) / 2 if self.feed.is_root else 1.0
+        least = max(_LEAST_ROOT, self.feed.gap)
+        return np.maximum(values + self.feed.level, least) / 2 if self.feed.is_root else 1.0

@@ -26,9 +26,7 @@ def _squares(size: int, step: int) -> SlidingDct:
 _Table = list[tuple[tuple[SlidingDct, ...], tuple[Groups, ...]]]
 
 _SQUARES = _squares(8, 2), _squares(16, 4)
-_FIRST_PASS = Groups(
-    (1, 16, 8), step=(1, 15, 8), window=(1, 16, 16), members=24, penalty=0.5, row_step=2
-)
+_FIRST_PASS = Groups((1, 16, 8), step=(1, 15, 8), window=(1, 16, 16), members=24, penalty=0.5)
 _WIDE_PASS = Groups((1, 8, 8), step=(1, 7, 7), window=(1, 32, 32), members=40, penalty=0.9)
 _NEAR_PASS = replace(_WIDE_PASS, window=(1, 16, 16), members=32)
 _QUICK_PASS = replace(_NEAR_PASS, step=(1, 8, 8), members=24)
@@ -48,8 +46,8 @@ _PLANE: dict[str, _Table] = {
 _SMALL_CUBES = SlidingDct((4, 8, 8), (2, 2, 2))
 _SPARSE_CUBES = SlidingDct((4, 8, 8), (2, 4, 4))
 _CUBES = SlidingDct((4, 8, 8), (2, 3, 3)), SlidingDct((8, 16, 16), (4, 8, 8))
-_DEEP_PASS = Groups((3, 6, 8), (3, 6, 8), window=(5, 8, 8), members=80, penalty=0.95, row_step=2)
-_QUICK_DEEP_PASS = replace(_DEEP_PASS, members=32, penalty=1.1, row_step=1)
+_DEEP_PASS = Groups((3, 6, 8), (3, 6, 8), window=(5, 8, 8), members=80, penalty=0.95)
+_QUICK_DEEP_PASS = replace(_DEEP_PASS, members=32, penalty=1.1)
 _VOLUME: dict[str, _Table] = {
     "best": [
         (_CUBES, (replace(_DEEP_PASS, members=64, penalty=0.8),)),

@@ -104,7 +104,7 @@ def merged(kind: SlidingDct, both: Stream, context: Context) -> Stream:
 class Groups:
     """Groups of similar patches, with the (Z, Y, X) size, step and window of their references.
 
-    `penalty` is the ridge's, as a multiple of the noise's variance. `row_step` is that of `Ridge`.
+    `penalty` is the ridge's, as a multiple of the noise's variance.
     """
 
     size: tuple[int, ...]
@@ -112,7 +112,6 @@ class Groups:
     window: tuple[int, ...]
     members: int
     penalty: float
-    row_step: int = 1
     cost: ClassVar[int] = 6
 
     def grid(self, box: Box, scale: Scale) -> Grid:
@@ -142,7 +141,7 @@ class Groups:
             tuple(_NEARNESS * (step / min(scale.steps[1:])) ** 2 for step in scale.steps),
             _JITTER,
         )
-        rule = Ridge(grid.size[:2], scale.autocorrelation, self.row_step)
+        rule = Ridge(grid.size[:2], scale.autocorrelation)
 
         def sums(band: Grid) -> np.ndarray:
             variances = context.noise.at(band.centers, scale)

@@ -166,7 +166,8 @@ class PoissonGaussian(NoiseModel):
         return self._restored(filtered, self._filter_knee)
 
     def linear_units(self) -> tuple[maps.Value, maps.Value]:
-        return self.offset, self._slope
+        # Read noise counts as photons, so that a value is its own variance.
+        return self.offset - self._slope * self._read_variance, self._slope
 
     @property
     def _filter_knee(self) -> float:

@@ -32,7 +32,7 @@ _WINGS_NEEDED = (-2.5, 4.5)  # Among spots alone, and among lone pixels alone.
 #: Along one of these directions a filament goes on both ways. Its peaks are no company for a spot.
 _ALONG = np.array([(0, 3), (1, 3), (2, 2), (3, 1), (3, 0), (3, -1), (2, -2), (1, -3)])
 _ROUND = (0.3, 0.12)
-_CALMED = 2.0  # As if so many lone pixels were there, where most have been replaced.
+_CALMED = 4.0  # As if so many lone pixels were there, where most have been replaced.
 _PRIOR = 0.5  # As if so many spots were always there.
 #: Likely peaks are counted in cells of this size, so many cells around.
 _CELL = (4, 16, 16)
