@@ -1,5 +1,7 @@
 """What Auto does to the things that people measure, on simulated camera images."""
 
+import functools
+
 import numpy as np
 from common import arguments, table
 from microscope import flux_kept, spot_field
@@ -68,8 +70,8 @@ def spots_at_seven_sigma():
     sizes += [(0.55, 0.55), (0.7, 1.5), (1, 1), (1.3, 3), (2, 2)]
     rows = []
     for width, depth in sizes:
-        kept = [flux_kept(7, width, 0, depth, ground=10), flux_kept(7, width, 0, depth, apart=96)]
-        kept += [flux_kept(7, width, neighbours, depth) for neighbours in (0, 1, 2, 4)]
+        flux = functools.partial(flux_kept, 7, width, depth=depth, count=200)
+        kept = [flux(ground=10), flux(apart=96), *(flux(neighbours) for neighbours in (0, 1, 2, 4))]
         rows.append([f"{width:g}", f"{depth:g}" if depth else "", *kept])
     columns = ["alone, on 10", "far apart", "alone", "pair", "row of 3", "cross of 5"]
     table(["width", "along Z", *columns], rows)

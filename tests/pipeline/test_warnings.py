@@ -26,3 +26,10 @@ def test_advice_that_was_taken_is_not_repeated(hot, recwarn):
     nl.denoise(hot, axes="CYX", hot_pixels=True)
     nl.denoise(hot, axes="CYX", noise=nl.PoissonGaussian(1))
     assert "hot-pixels" not in [warning.message.kind for warning in recwarn]
+
+
+def test_a_fine_chequered_pattern_that_passes_for_noise_is_named():
+    rows, columns = np.indices((128, 128))
+    image = np.random.default_rng(0).poisson(200 + 20_000 * ((rows // 5 + columns // 7) % 2))
+    with pytest.warns(nl.NoiseWarning, match="pattern"):
+        nl.plan(image)

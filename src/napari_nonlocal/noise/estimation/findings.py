@@ -25,6 +25,8 @@ _SATURATED = 0.01
 _SEARCHED = 4
 #: Where texture leaves less than this share of the measured variance sure, σ is unsure by a fifth.
 _CAUTIOUS = 0.64
+#: No detector gives noise so negative a correlation along both axes.
+_ALTERNATING = -0.3
 #: Fewer pixels leave σ unsure by a quarter.
 _FEW_PIXELS = 16 * 16
 
@@ -142,6 +144,9 @@ class NoiseFindings:
             yield Notice("processed", text)
         if fit.caution < _CAUTIOUS:
             text = "Fine texture cannot be told from the noise, so σ is uncertain and errs low."
+            yield Notice("textured", text)
+        elif all(lags and lags[0] < _ALTERNATING for lags in fit.measured.spectrum.lags):
+            text = "The noise alternates from pixel to pixel, so it may be a pattern or sharpened."
             yield Notice("textured", text)
         is_chosen = self.model != self.automatic and self._without_maps is self.model
         if is_chosen and self.misfit > fit.misfit(fit.line.at(fit.curve.levels)) + _POOR_FIT:
