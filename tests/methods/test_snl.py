@@ -157,9 +157,11 @@ def test_nothing_crosses_between_thousands_of_objects():
 
 def test_own_phases_are_those_of_segment():
     image = noisy(40.0 * rings(3))
-    np.testing.assert_array_equal(
+    # The tiles differ, and with them the order in which weights are summed.
+    np.testing.assert_allclose(
         nl.denoise(image, nl.SNL(n_phases=3)),
         nl.denoise(image, nl.SNL(), labels=nl.segment(image, 3)),
+        atol=1e-4,
     )
 
 
