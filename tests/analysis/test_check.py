@@ -91,8 +91,9 @@ def test_faint_spots_that_the_default_loses_count_as_error():
     )
 
 
-def test_shot_noise_on_narrow_spots_counts_though_the_model_lacks_it():
-    rng = np.random.default_rng(0)
+@pytest.mark.parametrize("seed", range(3))
+def test_shot_noise_on_narrow_spots_counts_though_the_model_lacks_it(seed):
+    rng = np.random.default_rng(seed)
     clean = 30 + ndi.gaussian_filter(900.0 * (rng.random((256, 256)) < 0.003), 0.7)
     image, noise = rng.poisson(clean), nl.Gaussian(30**0.5, adaptive=True)
     result = nl.denoise(image, noise=noise)

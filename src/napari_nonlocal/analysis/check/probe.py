@@ -13,6 +13,8 @@ _MOST_SKEW = 1.5
 _MOST_PULSES = 1e6
 #: The share of the pixels that count as bright: few enough to lie on spots.
 _BRIGHTEST = 0.03
+#: The share that count as the ground between spots, and the standard errors taken off its skew.
+_GROUND, _SURE = 0.75, 2
 
 
 def draw_probe(window: Window, pilot: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -58,18 +60,27 @@ def rise_with_light(
 
     The probe shows how much of the stated noise the filter removes there. With the detail that it
     takes along, a residual's power lies between that of the part removed and its product with all.
+    In spots the filter may keep all the excess, so the skew of the ground's noise is asked too.
     """
     valid = np.isfinite(residual) & np.isfinite(response)
     if not valid.any():
         return np.ones(pilot.shape)
     light = np.where(valid, np.maximum(pilot - np.median(pilot[valid]), 0), 0)
     bright = light > np.quantile(light[valid], 1 - _BRIGHTEST)
-    removed = probe - response
+    ground, removed = light <= np.quantile(light[valid], _GROUND), probe - response
     (found, found_elsewhere), (expected, expected_elsewhere) = (
         (power.sum(where=bright), power.sum(where=valid & ~bright))
         for power in (residual**2, removed * (removed + probe) / 2)
     )
-    if min(expected, found_elsewhere) <= 0:
+    if min(expected, found_elsewhere) <= 0 or not np.ptp(residual[valid & ground]):
         return np.ones(pilot.shape)
     excess = found / expected * expected_elsewhere / found_elsewhere - 1
-    return 1 + max(excess, 0) * light / light[bright].mean()
+    slope = max(excess / light[bright].mean(), _slope_from_skew(residual[valid & ground]))
+    return 1 + slope * light
+
+
+def _slope_from_skew(residual: np.ndarray) -> float:
+    """The least gain over the variance: shot noise's third moment is the product of the two."""
+    sigma = residual.std()
+    cubes = ((residual - residual.mean()) / sigma) ** 3
+    return max(cubes.mean() - _SURE * cubes.std() / np.sqrt(cubes.size), 0) / sigma
