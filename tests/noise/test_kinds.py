@@ -162,3 +162,20 @@ def test_values_under_the_offset_keep_their_level():
 def test_ordinary_data_gets_no_warning(kind):
     case = microscope.expose(microscope.scene("cells"), kind, 30)
     assert survey_noise(case.image)[0].warnings == ()
+
+
+def test_single_photons_after_a_bleach_correction_are_level_with_a_blur(rng):
+    response = np.geomspace(1, 0.1, 8)[:, None, None]
+    truth = 2 * microscope.scene("beads") * np.ones_like(response)
+    case = microscope.Case(rng.poisson(truth * response) / response, truth, None, axes="TYX")
+    result = nl.denoise(case.image, axes="TYX")
+    assert microscope.gain_db(case, result) > microscope.best_blur_db(case) - 0.3
+
+
+@pytest.mark.parametrize("colours", [[[0.3, 1], [1, 0.5]], [[1, 0.9], [0.15, 1]]])
+@pytest.mark.parametrize("scene", ["molecules", "beads", "membranes-3d"])
+def test_bright_spots_under_a_strong_mosaic_are_not_taken_for_noise(scene, colours, rng):
+    photons = 400 * microscope.scene(scene)
+    rows, columns = np.indices(photons.shape[-2:]) % 2
+    case = microscope.camera(photons * np.array(colours)[rows, columns], rng)
+    assert microscope.gain_db(case, nl.denoise(case.image, axes="ZYX"[-photons.ndim :])) > 0

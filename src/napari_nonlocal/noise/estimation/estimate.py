@@ -7,6 +7,7 @@ import numpy as np
 
 from napari_nonlocal.noise import MODELS, Gaussian, NoiseModel, PoissonGaussian, hot_pixels
 from napari_nonlocal.noise.estimation.artefacts import resampling
+from napari_nonlocal.noise.estimation.artefacts.patterns import white_balanced
 from napari_nonlocal.noise.estimation.artefacts.registration import unshifted
 from napari_nonlocal.noise.estimation.artefacts.spikes import without_spikes
 from napari_nonlocal.noise.estimation.artefacts.zeroed import WIDE_GAP, find_cutoff
@@ -31,6 +32,9 @@ _CLAIM = 1.3
 _TEXTURE_ODDS = 5
 #: The shares of the variance and of the patches under which no white noise was found instead.
 _LITTLE, _SOMEWHERE = 0.4, 0.1
+#: The quantile of the levels that stands for the bright parts, and a share of their variance that
+#: two fits of the same noise seldom differ by.
+_BRIGHT, _CLEARLY_LESS = 0.95, 0.8
 #: Gaussian noise puts fewer than 1 pixel in 100,000 this many σ under nearly all its neighbours.
 _OUTLIER = 4
 #: The pixels that are searched for such outliers, and the number and share that tell of a camera's.
@@ -71,6 +75,9 @@ def _examined(
         windows, fit, stride = _under_resampling(windows, fit, period)
     if fit is None:
         return None
+    # Differences of planes lose the pattern, but the filter will meet it.
+    if (has_pattern := fit.measured.has_pattern) and not period:
+        fit = _without_mosaic(fit)
     along_z = depth_correlation(windows, fit.measured)
     is_stack = frames is not None or windows.shape[1] > 1
     is_doubtful = fit.plain < SOUND or any(fit.measured.spectrum.lags)
@@ -84,14 +91,19 @@ def _examined(
     if not fit.is_noise:
         return None
     fit.err_low()
+    # A filter that followed the noise from place to place would take loud texture for more of it.
+    is_plain = period in (None, resampling.JPEG_PERIOD) and not fit.has_loud_texture
+    if (is_adaptive := name == "auto" and is_plain) and not period:
+        fit.cover_loud_parts()
 
     lags = (resampling.spread_lags(one, stride) for one in fit.measured.spectrum.lags)
     model = _with_lags(_named(fit, name), dict(zip(axes, (along_z, *lags), strict=True)))
     if recorded:
         model = replace(model, interpolated=True)
-    # A filter that followed the noise from place to place would take loud texture for more of it.
-    if name == "auto" and period in (None, resampling.JPEG_PERIOD) and not fit.has_loud_texture:
-        is_camera = not (period or recorded) and _has_noisy_pixels(planes, model, fit)
+    if is_adaptive:
+        is_camera = not (period or recorded or has_pattern) and _has_noisy_pixels(
+            planes, model, fit
+        )
         model = replace(model, adaptive=True, noisy_pixels=is_camera)
     return NoiseFindings(model, planes, fit, period, model if name == "auto" else None)
 
@@ -185,6 +197,15 @@ def _at_best_stride(
     return next((view for view in views if view[0].typical >= _ALL_OF_IT * most), (None, 1))
 
 
+def _without_mosaic(fit: Fit) -> Fit:
+    """The fit after a white balance, if that leaves the bright parts clearly less noise."""
+    if (patches := white_balanced(fit.patches)) is None:
+        return fit
+    balanced = Fit(replace(Measurement.of(patches), has_pattern=True))
+    bright = np.quantile(fit.measured.levels, _BRIGHT)
+    return balanced if balanced.line.at(bright) < _CLEARLY_LESS * fit.line.at(bright) else fit
+
+
 def _beside_texture(correlated: Fit) -> Fit:
     """Beside loud texture, correlation may be texture too. This is the fit that doubts it, if so.
 
@@ -199,7 +220,9 @@ def _beside_texture(correlated: Fit) -> Fit:
 
 def _before_registration(fit: Fit) -> Fit | None:
     """The fit to the noise that frames had before they were shifted, if that is the likelier."""
-    if fit.patches.shape != (SIDE, SIDE) or fit.counts_photons:
+    # A few photons on black give each window a spectrum of its own, by chance.
+    is_sparse = fit.line.dark_end and not any(fit.measured.spectrum.lags)
+    if fit.patches.shape != (SIDE, SIDE) or fit.counts_photons or is_sparse:
         return None
     if (undone := unshifted(fit.patches)) is None:
         return None

@@ -50,6 +50,8 @@ _RIM = 0.02
 _MANY_PHOTONS, _SPAN = 400, 1.5
 #: Rounding to whole steps gives a σ of 0.29 steps.
 _ROUNDING = 0.35
+#: Even noise has a mean variance within this factor of its line, whatever the scene.
+_UNEVEN_GAIN = 1.25
 #: The relative precision of float32, in which images are stored and measured.
 _PRECISION = 2e-7
 
@@ -111,6 +113,20 @@ class Fit:
             shares = (curve.variances + line.slope**2) / self._expected(curve.levels)
             share = self.caution = sure_share(curve, shares, self.patches.step)
             self.line = replace(line, intercept=share * line.intercept, slope=share * line.slope)
+
+    def cover_loud_parts(self) -> None:
+        """Raise the line to the mean variance, if the gain is uneven.
+
+        It was fitted to the quiet patches. A filter finds a lower level far more surely than a
+        higher one, above all among single photons.
+        """
+        if self.counts_photons or self.caution < 1 or self.plain < SOUND:
+            return
+        measured, line = self.measured, self.line
+        weights = measured.clear * ~self.patches.is_one_pixel
+        excess = float(weights @ measured.variances / (weights @ line.at(measured.levels) + 1e-30))
+        if excess > _UNEVEN_GAIN and not (measured.has_pattern or measured.is_textured):
+            self.line = replace(line, intercept=excess * line.intercept, slope=excess * line.slope)
 
     def _expected(self, levels: np.ndarray) -> np.ndarray:
         """The line's variances with one photon's added, since less makes no difference."""

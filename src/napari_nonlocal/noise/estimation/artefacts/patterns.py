@@ -4,10 +4,19 @@ They lie in the detail where noise is measured, but fill only a few of its direc
 components find those, as in the estimator of Pyatykh, Hesser and Zheng.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from napari_nonlocal.noise.estimation.matmul import times
-from napari_nonlocal.noise.estimation.patches import SIDE, Patches, basis, degrees, row_means
+from napari_nonlocal.noise.estimation.patches import (
+    SIDE,
+    Patches,
+    basis,
+    degrees,
+    row_means,
+    transform,
+)
 
 #: From this degree on, detail belongs to a pattern if it is stronger than coarser detail.
 _PATTERN_DEGREE = 4
@@ -23,6 +32,8 @@ _BUSIEST = 0.25
 _VOTERS = 512
 #: The least share by which the colours of a mosaic differ.
 _FAINTEST_MOSAIC = 0.02
+#: Colours nearer to their mean leave spots much as they are. None is taken to be darker than this.
+_STRONG_MOSAIC, _DARKEST_COLOUR = 0.22, 0.05
 #: This many patches apart, few structures still line up, but stripes do.
 _STRIPE_SPAN = 3
 #: Weaker stripes, as a share of the noise's σ, stay hidden in what a filter leaves.
@@ -69,6 +80,31 @@ def _is_mosaic(patches: Patches) -> bool:
     return bool(
         ((totals > _SIGNIFICANT * chance) & (totals > _FAINTEST_MOSAIC * light @ light)).any()
     )
+
+
+def white_balanced(patches: Patches) -> Patches | None:
+    """The patches with the detail that they have once a strong 2×2 mosaic is divided out.
+
+    A mosaic copies a narrow spot into the finest detail, where it looks like white noise.
+    """
+    if patches.shape != (SIDE, SIDE):
+        return None
+    pixels = patches.pixels.reshape(-1, SIDE // 2, 2, SIDE // 2, 2)
+    colours = pixels.mean(axis=(1, 3), keepdims=True)
+    light = colours.mean(axis=(2, 4), keepdims=True)
+    responses, balanced = np.empty_like(colours), np.empty_like(pixels)
+    windows = np.nonzero(patches.present)[0]
+    for window in np.unique(windows):  # Each may begin on another colour.
+        own = windows == window
+        rise = light[own] - light[own].mean()
+        slopes = (colours[own] * rise).sum(axis=0) / ((rise**2).sum() + 1e-30)
+        responses[own] = slopes = slopes.clip(_DARKEST_COLOUR)
+        balanced[own] = (pixels[own] - colours[own].mean(axis=0)) / slopes
+    if np.abs(responses - 1).mean() < _STRONG_MOSAIC:
+        return None
+    # The division makes shot noise stronger by this much.
+    balanced /= np.sqrt((1 / responses).mean(axis=(2, 4), keepdims=True))
+    return replace(patches, detail=transform(balanced.reshape(len(patches), -1), patches.shape))
 
 
 def _pattern_directions(covariance: np.ndarray, count: int, is_fine: np.ndarray) -> np.ndarray:
