@@ -179,3 +179,25 @@ def test_bright_spots_under_a_strong_mosaic_are_not_taken_for_noise(scene, colou
     rows, columns = np.indices(photons.shape[-2:]) % 2
     case = microscope.camera(photons * np.array(colours)[rows, columns], rng)
     assert microscope.gain_db(case, nl.denoise(case.image, axes="ZYX"[-photons.ndim :])) > 0
+
+
+@pytest.mark.filterwarnings("ignore::napari_nonlocal.NoiseWarning")
+@pytest.mark.parametrize("order", [1, 3])
+def test_enlarged_narrow_spots_are_not_taken_for_photons(order, rng):
+    case = microscope.camera(400 * microscope.scene("molecules"), rng)
+    image, truth = (ndi.zoom(one, 1.5, order=order) for one in (case.image, case.truth))
+    assert gain_db(image, truth) > 3
+
+
+@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize(("scene", "photons"), [("clouds", 400), ("molecules", 0.3)])
+def test_noise_that_a_scanner_smears_along_its_lines_is_removed(scene, photons, seed):
+    case = microscope.expose(microscope.scene(scene), "pmt", photons, seed)
+    image, truth = (ndi.convolve1d(one, [0.7, 0.3]) for one in (case.image, case.truth))
+    assert gain_db(image, truth) > microscope.best_blur_db(microscope.Case(image, truth, None)) - 1
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_bright_counted_beads_are_not_taken_for_jpeg(seed):
+    case = microscope.expose(microscope.scene("beads-3d"), "counts", 400, seed)
+    assert nl.estimate_noise(case.image, axes="ZYX").gain == pytest.approx(1)

@@ -26,6 +26,8 @@ _FITTED, _STRIDE = 2**17, 5
 _MOSTLY = 0.6
 #: Noise is as strong at every stride. One that shows less than this share has missed the rest.
 _ALL_OF_IT = 0.6
+#: With fewer photons a pixel, most pixels have none.
+_FEW_PHOTONS = 0.3
 #: Shifts explain fine texture a little too, so they pay this much for each log factor of noise.
 _CLAIM = 1.3
 #: Beside loud texture, correlation is this many times as likely to be texture too.
@@ -160,11 +162,12 @@ def _has_noisy_pixels(planes: np.ndarray, model: NoiseModel, fit: Fit) -> bool:
 
 
 def _is_raw(fit: Fit) -> bool:
-    """Whether no resampling can have left this: two values, or plain white noise over rounding."""
+    """Whether no resampling can have left this: two values, counts, or plain white noise."""
     measured, patches = fit.measured, fit.patches
     is_clear = fit.plain >= SOUND or measured.clear.mean() > _MOSTLY
     is_white = is_clear and not (any(measured.spectrum.lags) or measured.has_pattern)
-    return patches.is_binary or (is_white and fit.constant.intercept > patches.step**2)
+    is_counts = fit.counts_photons and not any(measured.spectrum.lags)
+    return patches.is_binary or is_counts or (is_white and fit.constant.intercept > patches.step**2)
 
 
 def _fitted(patches: Patches | None, odds: float = 1) -> Fit | None:
@@ -191,7 +194,11 @@ def _at_best_stride(
     views = [(finest, 1)] if finest else []
     for stride in resampling.strides(period, windows[:, 0]):
         fit = _fitted(Patches.of(resampling.thinned(windows[:, :1], stride)[:, 0]))
-        if fit is not None and fit.plain >= SOUND / 2:
+        if (
+            fit is not None
+            and fit.plain >= SOUND / 2
+            and not (views and _has_spots_for_pulses(fit))
+        ):
             views.append((fit, stride))
     most = max(fit.typical for fit, _ in views) if views else 0
     return next((view for view in views if view[0].typical >= _ALL_OF_IT * most), (None, 1))
@@ -204,6 +211,13 @@ def _without_mosaic(fit: Fit) -> Fit:
     balanced = Fit(replace(Measurement.of(patches), has_pattern=True))
     bright = np.quantile(fit.measured.levels, _BRIGHT)
     return balanced if balanced.line.at(bright) < _CLEARLY_LESS * fit.line.at(bright) else fit
+
+
+def _has_spots_for_pulses(fit: Fit) -> bool:
+    """At a stride, narrow spots are single pixels, and pass for rare photons over read noise."""
+    line = fit.line
+    variance = line.at(np.median(fit.measured.levels))
+    return bool(not line.dark_end and variance < _FEW_PHOTONS * line.slope**2)
 
 
 def _beside_texture(correlated: Fit) -> Fit:

@@ -221,9 +221,10 @@ class Fit:
 
     @property
     def _shows_skew(self) -> bool:
-        """Spots and patterns have a skew of their own, and smoothing takes that of the noise."""
+        """Spots and patterns have a skew of their own, and a 2D blur takes that of the noise."""
         measured = self.measured
-        return self.plain > SOUND and measured.spectrum.is_nearly_white and not measured.has_pattern
+        is_fine = measured.spectrum.is_nearly_white or not all(measured.spectrum.lags)
+        return self.plain > SOUND and is_fine and not measured.has_pattern
 
     @cached_property
     def _skew(self) -> tuple[float, float]:

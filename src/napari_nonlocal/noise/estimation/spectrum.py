@@ -153,7 +153,12 @@ def _is_texture(rival: _Correlation, pixels: np.ndarray, is_smoothed: bool) -> b
         return True
     if is_smoothed:
         return False
-    if rival.floor >= _HIGHEST_FLOOR and rival.lags[:, 0].max() > _FINEST_TEXTURE / 3:
+    # A scanner's amplifier smears noise along one axis alone, as few textures are.
+    if (
+        rival.floor >= _HIGHEST_FLOOR
+        and rival.lags[:, 0].all()
+        and rival.lags[:, 0].max() > _FINEST_TEXTURE / 3
+    ):
         return True
     if weaker < _FINEST_TEXTURE / 3:
         return False
