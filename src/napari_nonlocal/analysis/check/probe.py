@@ -67,15 +67,16 @@ def rise_with_light(
         return np.ones(pilot.shape)
     light = np.where(valid, np.maximum(pilot - np.median(pilot[valid]), 0), 0)
     bright = light > np.quantile(light[valid], 1 - _BRIGHTEST)
-    ground, removed = light <= np.quantile(light[valid], _GROUND), probe - response
+    on_ground = residual[valid & (light <= np.quantile(light[valid], _GROUND))]
+    removed = probe - response
     (found, found_elsewhere), (expected, expected_elsewhere) = (
         (power.sum(where=bright), power.sum(where=valid & ~bright))
         for power in (residual**2, removed * (removed + probe) / 2)
     )
-    if min(expected, found_elsewhere) <= 0 or not np.ptp(residual[valid & ground]):
+    if min(expected, found_elsewhere) <= 0 or not np.ptp(on_ground):
         return np.ones(pilot.shape)
     excess = found / expected * expected_elsewhere / found_elsewhere - 1
-    slope = max(excess / light[bright].mean(), _slope_from_skew(residual[valid & ground]))
+    slope = max(excess / light[bright].mean(), _slope_from_skew(on_ground))
     return 1 + slope * light
 
 

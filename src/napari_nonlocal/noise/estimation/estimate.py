@@ -103,9 +103,8 @@ def _examined(
     if recorded:
         model = replace(model, interpolated=True)
     if is_adaptive:
-        is_camera = not (period or recorded or has_pattern) and _has_noisy_pixels(
-            planes, model, fit
-        )
+        is_plain_sensor = not (period or recorded or has_pattern)
+        is_camera = is_plain_sensor and _has_noisy_pixels(planes, model, fit)
         model = replace(model, adaptive=True, noisy_pixels=is_camera)
     return NoiseFindings(model, planes, fit, period, model if name == "auto" else None)
 
@@ -194,11 +193,9 @@ def _at_best_stride(
     views = [(finest, 1)] if finest else []
     for stride in resampling.strides(period, windows[:, 0]):
         fit = _fitted(Patches.of(resampling.thinned(windows[:, :1], stride)[:, 0]))
-        if (
-            fit is not None
-            and fit.plain >= SOUND / 2
-            and not (views and _has_spots_for_pulses(fit))
-        ):
+        if fit is None or (views and _has_spots_for_pulses(fit)):
+            continue
+        if fit.plain >= SOUND / 2:
             views.append((fit, stride))
     most = max(fit.typical for fit, _ in views) if views else 0
     return next((view for view in views if view[0].typical >= _ALL_OF_IT * most), (None, 1))
