@@ -3,8 +3,10 @@
 import copy
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -13,7 +15,7 @@ from numpy.typing import ArrayLike
 from napari_nonlocal._settings import checked, settings_of
 from napari_nonlocal.errors import InputError, InputTypeError
 from napari_nonlocal.noise.models import correlation as correlations
-from napari_nonlocal.noise.models import maps
+from napari_nonlocal.noise.models import maps, profile_format
 from napari_nonlocal.noise.models.domain import Domain
 
 MODELS: dict[str, type["NoiseModel"]] = {}
@@ -63,6 +65,10 @@ class NoiseModel(ABC):
     unbiased: ClassVar[bool] = True
     #: Whether stabilised values are twice the square root of those in `linear_units`.
     is_root: ClassVar[bool] = False
+    #: The name of the camera profile that the model came from. It is neither stored nor compared.
+    profile: ClassVar[str] = ""
+    #: Whether the maps start at an image's corner, and are still to be cut to its size.
+    has_corner: ClassVar[bool] = False
 
     correlation: tuple[float, ...] = field(default=(), kw_only=True)
     correlation_tail: tuple[tuple[float, ...], ...] = field(default=(), kw_only=True)
@@ -174,6 +180,24 @@ class NoiseModel(ABC):
         for name, values in present.items():
             object.__setattr__(changed, name, function(values))
         return changed
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the model as a camera profile, for `load_noise` and `--noise FILE`.
+
+        An earlier profile of that name is replaced, but no other file.
+        """
+        profile_format.write([self.to_dict()], Path(path))
+
+    def crop(self, corner: Sequence[int], shape: Sequence[int] | None = None) -> Self:
+        """The model for a part of the sensor, whose first pixel is at `corner` = (row, column).
+
+        The maps are cut to the last two lengths of `shape`. Without it, `denoise` and `convert`
+        cut them to the size of each image.
+        """
+        cut = {name: maps.crop(values, corner, shape) for name, values in self._maps().items()}
+        cropped = dataclasses.replace(self, **cut)
+        vars(cropped).update(profile=self.profile, has_corner=shape is None)
+        return cropped
 
     def to_dict(self) -> dict[str, Any]:
         """The model as a JSON-serialisable dictionary, as recipes store it."""

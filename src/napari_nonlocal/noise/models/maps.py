@@ -4,6 +4,7 @@ import base64
 import binascii
 import math
 import zlib
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,24 @@ def check_fit(name: str, values: np.ndarray, shape: tuple[int, ...]) -> None:
             f"The {name} map has shape {values.shape}, which does not fit the image's shape "
             f"{shape}; crop it to the same pixels, or give one number."
         )
+
+
+def crop(values: np.ndarray, corner: Sequence[int], shape: Sequence[int] | None) -> np.ndarray:
+    """The part of a map's last two axes from `corner` on; of that `shape`, if there is one."""
+    if np.shape(corner) != (2,) or np.asarray(corner).dtype.kind not in "iu" or min(corner) < 0:
+        raise InputError(f"corner={corner!r} must be a row and a column, counted from 0.")
+    values = np.atleast_2d(values)
+    spans = []
+    for axis, start in zip((-2, -1), corner, strict=True):
+        length = values.shape[axis]
+        stop = start + shape[axis] if shape else length
+        if length > 1 and not start + (not shape) < stop <= length:
+            raise InputError(
+                f"The crop reaches past the camera's maps, which end {length} pixels along "
+                f"{'YX'[axis]}; check its corner, which is a row and then a column."
+            )
+        spans.append(slice(start, stop) if length > 1 else slice(None))
+    return values[..., *spans]
 
 
 def typical(value: Value) -> float:
