@@ -72,6 +72,23 @@ def test_sound_data_gets_no_warning():
     assert json.loads(json.dumps(found.to_dict(), allow_nan=False))["model"]["gain"] > 0
 
 
+@pytest.mark.parametrize("photons", [5, 200, 20 + light()], ids=["dim", "flat", "scene"])
+def test_a_known_dark_level_gives_the_gain_even_of_a_flat_field(photons):
+    (found,) = survey_noise(CAMERA.simulate(np.full((256, 256), 100) + 2 * photons, 0))
+    assert found.gain_given(100, 9) == pytest.approx(2, rel=0.05)
+
+
+def test_a_dark_frame_has_no_gain():
+    (found,) = survey_noise(CAMERA.simulate(np.full((256, 256), 100), 0))
+    assert found.gain_given(100, 9) is None
+
+
+def test_the_bounds_hold_the_true_variance():
+    (found,) = survey_noise(COUNTS)
+    low, high = found.bounds
+    assert 0.8 < low < sigma_ratio(found.model, CAMERA, CLEAN) ** -2 < high < 1.25
+
+
 def test_the_clipped_share_is_reported():
     (found,) = survey_noise(np.clip(COUNTS, 130, 420))
     assert found.clipped_high == pytest.approx(np.mean(COUNTS >= 420))

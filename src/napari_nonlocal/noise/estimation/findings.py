@@ -14,6 +14,7 @@ from napari_nonlocal.noise.estimation.artefacts.resampling import JPEG_PERIOD
 from napari_nonlocal.noise.estimation.artefacts.spikes import glaring
 from napari_nonlocal.noise.estimation.fit import Fit
 from napari_nonlocal.noise.estimation.measurement import UNEVEN
+from napari_nonlocal.noise.estimation.spectrum import PARAMETER_COST
 from napari_nonlocal.noise.models import maps
 from napari_nonlocal.noise.models.rician import variance_at_mean
 
@@ -87,6 +88,27 @@ class NoiseFindings:
     def fitted(self) -> np.ndarray:
         """Which of `levels` the model rests on; the others are clipped or full of texture."""
         return np.zeros(0, bool) if self.fit is None else self.fit.sound
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The least and the most noise that the image may hold, as factors on the variance."""
+        if self.fit is None:
+            return 1.0, 1.0
+        error = float(np.exp(2 * self.fit.curve.errors.min()))
+        return 1 / error, error / self.fit.caution
+
+    def gain_given(self, offset: float, read_variance: float) -> float | None:
+        """The camera's gain, if dark frames gave the rest. None if the image shows no shot noise.
+
+        It is the likeliest line of variance against mean through the point (offset, read_variance).
+        """
+        if self.fit is None or (brightest := self.levels.max() - offset) <= 0:
+            return None
+        light = np.maximum(self.levels - offset, 0)
+        gains = self.variances.max() / brightest * np.geomspace(1e-3, 10, 1000)
+        lines = (gains[:, None] * light + read_variance) / self.fit.patches.unit**2
+        scores = self.fit.curve.fit(lines, scaled=False)[1]
+        return float(gains[scores.argmax()]) if scores.max() > scores[0] + PARAMETER_COST else None
 
     @property
     def sampled(self) -> int:
