@@ -19,7 +19,8 @@ class Setting:
 
     A `size` is an odd width: one number, or a tuple with one for each filtered axis. A field whose
     default is None also accepts None, which means "choose for me". `per_phase` also accepts a
-    tuple of values. A `measured` field is filled in by `plan`, and forms leave it out.
+    tuple of values. A `measured` field is filled in by `plan`, and forms leave it out. `since`
+    is the first version of the recipe format that has the field.
     """
 
     kind: Kind
@@ -32,6 +33,7 @@ class Setting:
     per_phase: bool = False
     advanced: bool = False
     measured: bool = False
+    since: int = 1
     labels: Mapping[str, str] = dataclasses.field(default_factory=dict, hash=False)
 
     def label_of(self, choice: str) -> str:

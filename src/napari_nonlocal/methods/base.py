@@ -2,8 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -248,3 +248,24 @@ class Method(BlockFilter):
         if "name" in vars(cls):
             METHODS[cls.name] = cls
             cls.title = vars(cls).get("title", cls.__name__)
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        # A setting that is given keeps its value under tuning, even if that is the default.
+        method = super().__new__(cls)
+        positional = [field.name for field in fields(cls) if not field.kw_only]
+        vars(method)["_given"] = {*positional[: len(args)], *kwargs}
+        return method
+
+    def is_given(self, name: str) -> bool:
+        """Whether the setting was passed to the constructor, and not as None."""
+        return name in vars(self)["_given"] and getattr(self, name) is not None
+
+    def candidates(self, channel: Channel) -> Sequence[Mapping[str, Sequence[Any]]]:
+        """What `tune=True` may choose: for each stage of the search, ordered values by setting.
+
+        A setting starts at the value that the stage before chose, if that is listed, or else in
+        the middle of its list, and moves to a neighbour while the estimated error falls. A later
+        stage is searched only if its start is better already. Most methods need one stage, such
+        as `[{"size": (3, 5, 7)}]`.
+        """
+        return ()
