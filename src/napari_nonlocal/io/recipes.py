@@ -3,12 +3,14 @@
 import json
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from napari_nonlocal.errors import InputError
 from napari_nonlocal.io.limits import MAX_RECIPE_BYTES, in_bytes
 from napari_nonlocal.io.names import looks_like_image
 from napari_nonlocal.io.opening import open_series
 from napari_nonlocal.io.staging import staged
+from napari_nonlocal.pipeline import recipe_format
 from napari_nonlocal.pipeline.recipe import Recipe
 
 
@@ -22,11 +24,16 @@ def read_recipe(path: str | PathLike[str]) -> Recipe:
                 f"{path.name} holds no recipe; pass a denoised file, or a JSON recipe."
             )
         return Recipe.from_dict(record["recipe"])
+    return Recipe.from_dict(read_json(path))
+
+
+def read_json(path: Path) -> Any:
+    """The content of a recipe or a camera profile, however an editor has saved it."""
     if path.stat().st_size > MAX_RECIPE_BYTES:
         raise InputError(
             f"{path.name} is too large to be a recipe: the limit is {in_bytes(MAX_RECIPE_BYTES)}."
         )
-    return Recipe.from_json(_decoded(path.read_bytes()))
+    return recipe_format.parse(_decoded(path.read_bytes()))
 
 
 def write_recipe(recipe: Recipe, path: str | PathLike[str], *, overwrite: bool = True) -> None:

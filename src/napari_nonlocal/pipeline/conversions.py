@@ -1,46 +1,223 @@
-"""Apply a noise model's conversions to whole images: by channel, in tiles, lazily if need be."""
+"""Converts whole images between counts, photons and stabilised values, in tiles or lazily.
 
-from collections.abc import Callable
+A converted layer or file has the entry `conversion` in its record; see `profile_format`.
+"""
+
+import functools
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 
-from napari_nonlocal.errors import InputError
-from napari_nonlocal.noise import NoiseModel, PoissonGaussian, Rician
+from napari_nonlocal.errors import InputError, NoiseWarning, Notice
+from napari_nonlocal.noise import NoiseModel, PoissonGaussian, Rician, model_from_dict
+from napari_nonlocal.noise.models import profile_format
+from napari_nonlocal.noise.models.poisson import Inverse
 from napari_nonlocal.pipeline.blocks import MODEL_REACH
-from napari_nonlocal.pipeline.image.aligned import check_maps, model_in
+from napari_nonlocal.pipeline.image.aligned import model_in
 from napari_nonlocal.pipeline.image.source import Source
+from napari_nonlocal.pipeline.noise_estimate import survey_noise
 from napari_nonlocal.pipeline.planning import Noise, noise_of
+from napari_nonlocal.pipeline.profiles import GREATEST_MISFIT, Models, cropped, misfits, name_of
 from napari_nonlocal.pipeline.progress import Progress
+from napari_nonlocal.pipeline.recipe import Recipe, all_of
 from napari_nonlocal.pipeline.tiling.tile_map import Tile, TileMap
 
+State = Literal["counts", "photons", "stabilized"]
+STATES: tuple[str, ...] = get_args(State)
+INVERSES: tuple[str, ...] = ("auto", *get_args(Inverse))
+
 #: Takes a float64 (1, Z, Y, X) block, the model with its maps cut to match, and the tile.
-Conversion = Callable[[np.ndarray, NoiseModel, Tile], np.ndarray]
+Step = Callable[[np.ndarray, NoiseModel, Tile], np.ndarray]
 
 
 def convert(
     image: Any,
+    to: State,
+    *,
     noise: Noise,
-    conversion: Conversion,
+    state: State | None = None,
+    axes: str | None = None,
+    inverse: Inverse | Literal["auto"] = "auto",
+) -> Any:
+    """Convert all channels of an image between counts, photons and stabilised values.
+
+    Stabilised values have a noise of 1 everywhere, as most other denoisers expect.
+
+    Parameters
+    ----------
+    image, axes
+        As for `denoise`.
+    to
+        "counts", "photons" or "stabilized".
+    noise
+        A model, or one for each channel, as from `load_noise` or `estimate_noise`. The way back
+        needs the same ones, so keep them.
+    state
+        What `image` holds. By default it is stabilised if `to` is "counts", and otherwise counts.
+    inverse
+        How stabilised values are restored; see `PoissonGaussian.restore`. "auto" is "algebraic"
+        for a channel whose noise is still 1, and "exact" for one that was filtered.
+
+    Returns
+    -------
+    numpy.ndarray or dask.array.Array
+        32-bit floats. The result is lazy for a Dask or Zarr image.
+
+    Examples
+    --------
+    >>> import numpy as np, napari_nonlocal as nl
+    >>> camera = nl.PoissonGaussian(gain=2, offset=100, read_noise=3)
+    >>> counts = camera.simulate(np.full((128, 128), 300.0), 0)
+    >>> stabilized = nl.convert(counts, "stabilized", noise=camera)
+    >>> round(float(stabilized.std()), 1)
+    1.0
+    >>> np.allclose(nl.convert(stabilized, "counts", noise=camera), counts)
+    True
+    """
+    plan = Conversion(to, state, inverse).plan(Source.of(image, axes), noise, {})
+    for notice in plan.notices():
+        warnings.warn(NoiseWarning(notice.text, notice.kind), stacklevel=2)
+    return plan.tile_map.result()
+
+
+@dataclass(frozen=True, eq=False)
+class ConversionPlan:
+    """A converted image on request, its state and models, and in words where those came from."""
+
+    tile_map: TileMap
+    state: str
+    noise: Models
+    origin: str
+    remarks: Sequence[Notice]
+
+    def notices(self, names: Sequence[str] = ()) -> list[Notice]:
+        return list(self.remarks)
+
+    @property
+    def record(self) -> dict[str, Any]:
+        """The entries for the record of the converted layer or file."""
+        return {"conversion": conversion_entry(self.state, self.noise)}
+
+    def describe(self) -> str:
+        """The models, and where they came from."""
+        return f"{' | '.join(dict.fromkeys(m.describe() for m in self.noise))} ({self.origin})"
+
+
+@dataclass(frozen=True)
+class Conversion:
+    """A request to convert; the fields are the arguments of `convert`."""
+
+    to: str
+    state: str | None = None
+    inverse: str = "auto"
+
+    def __post_init__(self) -> None:
+        for name, known in (("to", STATES), ("state", (*STATES, None)), ("inverse", INVERSES)):
+            if (value := getattr(self, name)) not in known:
+                raise InputError(f"{name}={value!r} is not known; use one of {known}.")
+
+    def plan(self, source: Source, noise: Noise, record: Mapping[str, Any]) -> ConversionPlan:
+        """Choose the state and the models. What the image's `record` states counts first.
+
+        Counts do not depend on any model, so for them a complete one that is given overrules the
+        record. The model of any other state is never estimated: the image no longer shows it.
+        """
+        stated, own = stored_in(record)
+        state = stated or self.state or ("stabilized" if self.to == "counts" else "counts")
+        if state == self.to:
+            raise InputError(f"The image's values are {state} already.")
+        given = () if isinstance(noise, str) else all_of(noise, NoiseModel, "noise")
+        origin, remarks = f"from {name_of(given)}" if name_of(given) else "as given", []
+        if self.state not in (None, state):
+            remarks.append(Notice("", f"The image says that its values are {state}."))
+        if state == "counts" and not own:
+            models = noise_of(source, noise)[0]
+            if name_of(given):
+                remarks += misfits(models, source.for_models(len(models)), origin)
+            origin = origin if given else "estimated"
+        elif state == "counts" and given and not given[0].lacks_gain:
+            models = given
+        elif own and (stated or state == "counts"):
+            models, origin = own, "stored with the image"
+            remarks += [Notice("", "The image's own model is used.")] * (given not in ((), own))
+        elif not (models := given):
+            raise InputError(
+                f"The image does not say which model made its values {state}, and that cannot be "
+                "guessed. Give the camera's profile, or the converted file that it came from.",
+                "no-model",
+            )
+        source = source.for_models(len(models))
+        models = tuple(cropped(model, source.layout) for model in models)
+        each = source.layout.per_channel(models, "The noise model")
+        for model in each:
+            _check_suits(model, "photons" in (state, self.to))
+        if self.to == "photons" and any(_lacks_offset(m, origin == "estimated") for m in each):
+            text = "The offset is not known, so read noise is counted as photons."
+            remarks.append(Notice("no-offset", text))
+        steps = [
+            functools.partial(_converted, state=state, to=self.to, inverse=inverse)
+            for inverse in self._inverses(source, each, state)
+        ]
+        tile_map = TileMap(source, tuple(map(_Converting, steps, each)), np.dtype("float32"))
+        return ConversionPlan(tile_map, self.to, models, origin, remarks)
+
+    def _inverses(self, source: Source, models: Models, state: str) -> list[str]:
+        """The exact inverse adds what averaging takes, so unfiltered pixels must not get it."""
+        are_roots = [isinstance(model, PoissonGaussian) for model in models]
+        if self.inverse not in ("auto", "exact") and not all(are_roots):
+            raise InputError(f"Only Poisson-Gaussian noise has an {self.inverse} inverse.")
+        if self.inverse != "auto" or state != "stabilized" or not any(are_roots):
+            return [self.inverse.replace("auto", "exact")] * len(models)
+        left: Any = survey_noise(source.image, "gaussian", axes=source.layout.axes)
+        return [
+            "algebraic"
+            if is_root
+            and 1 / GREATEST_MISFIT < found.model.sigma < GREATEST_MISFIT
+            and max(found.model.correlation, default=0) < max(model.correlation, default=0) + 0.2
+            else "exact"
+            for is_root, model, found in zip(are_roots, models, left, strict=True)
+        ]
+
+
+def conversion_entry(state: str, models: Models) -> dict[str, Any]:
+    """How a record holds a state and its models. A model that all channels share is held once."""
+    stored = [model.to_dict() for model in (models if len(set(models)) > 1 else models[:1])]
+    return {"format_version": profile_format.VERSION, "state": state, "noise": stored}
+
+
+def stored_in(record: Mapping[str, Any]) -> tuple[str | None, Models]:
+    """The state and the models that a record gives. A recipe gives models, and no state."""
+    if entry := record.get("conversion"):
+        models = tuple(map(model_from_dict, profile_format.models_in(entry)))
+        if entry.get("state") not in STATES:
+            raise InputError(f"The stored state {entry.get('state')!r} is not one of {STATES}.")
+        return entry["state"], models
+    return None, Recipe.from_dict(record["recipe"]).noise if record.get("recipe") else ()
+
+
+def apply(
+    image: Any,
+    noise: Noise,
+    step: Step,
     *,
     axes: str | None = None,
     dtype: str = "float32",
     progress: Progress | None = None,
 ) -> Any:
-    """Convert each channel with its model. Alpha passes through; a lazy image stays lazy."""
+    """Apply any step to each channel with its model. A lazy image stays lazy."""
     source = Source.of(image, axes)
     models, _ = noise_of(source, noise)
     source = source.for_models(len(models))
-    for model in models:
-        check_maps(model, source.layout)
-    functions = tuple(_Converting(conversion, model) for model in models)
+    functions = tuple(_Converting(step, model) for model in models)
     return TileMap(source, functions, np.dtype(dtype)).result(progress=progress)
 
 
 @dataclass(frozen=True)
 class _Converting:
-    conversion: Conversion
+    step: Step
     model: NoiseModel
     largest_tile = (1, 512, 1024)
     threads = 1
@@ -51,48 +228,41 @@ class _Converting:
     def __call__(self, tile: Tile) -> np.ndarray:
         box, inner = tile.with_halo(self.halo(False))
         model = model_in(self.model, tile.source.layout, tile.at, box)
-        return self.conversion(tile.read(box).astype(np.float64, order="C"), model, tile)[inner][0]
+        return self.step(tile.read(box).astype(np.float64, order="C"), model, tile)[inner][0]
 
 
-def stabilize(values: np.ndarray, model: NoiseModel, tile: Tile) -> np.ndarray:
-    return _with_noise(model).stabilize(values)
-
-
-def restore(
-    values: np.ndarray,
-    model: NoiseModel,
-    tile: Tile,
-    inverse: Literal["exact", "asymptotic"] = "exact",
+def _converted(
+    values: np.ndarray, model: Any, tile: Tile, state: str, to: str, inverse: str
 ) -> np.ndarray:
-    if inverse == "exact":
-        return model.restore(values)
-    if not isinstance(model, PoissonGaussian):
-        raise InputError(
-            "Only Poisson-Gaussian noise has an asymptotic inverse; use the exact one."
-        )
-    return model.restore(values, inverse)
-
-
-def to_photons(values: np.ndarray, model: NoiseModel, tile: Tile) -> np.ndarray:
-    model = _with_noise(model)
-    if not isinstance(model, PoissonGaussian):
-        raise InputError("Counting photons needs a gain; choose the Poisson-Gaussian model.")
-    return model.photons(values)
+    if state == "stabilized":
+        values = model.restore(values) if inverse == "exact" else model.restore(values, inverse)
+    elif state == "photons":
+        values = model.counts(values)
+    if to == "counts":
+        return values
+    return model.photons(values) if to == "photons" else model.stabilize(values)
 
 
 def correct_rician_bias(values: np.ndarray, model: NoiseModel, tile: Tile) -> np.ndarray:
-    model = _with_noise(model)
+    _check_suits(model)
     if not isinstance(model, Rician):
         raise InputError("Only Rician noise has this bias; choose the Rician model.")
     return model.correct_bias(values)
 
 
 def add_noise(values: np.ndarray, model: NoiseModel, tile: Tile, seed: int = 0) -> np.ndarray:
+    _check_suits(model)
     place = (*tile.at.values(), *(span.start for span in tile.core))
-    return _with_noise(model).simulate(values, np.random.default_rng([seed, *place]))
+    return model.simulate(values, np.random.default_rng([seed, *place]))
 
 
-def _with_noise(model: NoiseModel) -> NoiseModel:
+def _check_suits(model: NoiseModel, has_photons: bool = False) -> None:
     if model.is_noiseless:
         raise InputError("No noise was found in this image; enter the model's values.")
-    return model
+    if has_photons and not isinstance(model, PoissonGaussian):
+        raise InputError("Counting photons needs a gain; choose the Poisson-Gaussian model.")
+    model.linear_units()  # Raises now, and not in a lazy result, if the gain is not known.
+
+
+def _lacks_offset(model: Any, is_estimated: bool) -> bool:
+    return (is_estimated or model.adaptive) and not np.any(model.read_noise)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from napari_nonlocal.noise import NoiseModel, hot_pixels
-from napari_nonlocal.pipeline.conversions import convert
+from napari_nonlocal.pipeline.conversions import apply
 from napari_nonlocal.pipeline.image.axes import as_image, is_lazy
 from napari_nonlocal.pipeline.planning import Noise
 from napari_nonlocal.pipeline.progress import Progress
@@ -42,7 +42,7 @@ def repair_hot_pixels(
     """
     image = as_image(image)
     dtype = np.dtype(image.dtype).name
-    repaired = convert(image, noise, _repaired, axes=axes, dtype=dtype, progress=progress)
+    repaired = apply(image, noise, _repaired, axes=axes, dtype=dtype, progress=progress)
     if is_lazy(image):
         import dask.array
 

@@ -15,6 +15,7 @@ from napari_nonlocal.noise.estimation.findings import NoiseFindings
 from napari_nonlocal.pipeline.filtering import Filtering, Unfiltered
 from napari_nonlocal.pipeline.image.source import Source
 from napari_nonlocal.pipeline.noise_estimate import channel_names, survey_noise
+from napari_nonlocal.pipeline.profiles import fitted, misfits, name_of
 from napari_nonlocal.pipeline.progress import Progress
 from napari_nonlocal.pipeline.recipe import Recipe, all_of, filtering_map, settled
 from napari_nonlocal.pipeline.tiling.tile_map import TileMap
@@ -53,6 +54,8 @@ class Plan:
         follows = isinstance(recipe.method, Auto) and any(one.adaptive for one in recipe.noise)
         if not follows and any(found.is_uneven for found in self.findings):
             notices.append(Notice("uneven", "The noise level varies from place to place."))
+        if profile := name_of(recipe.noise):
+            notices += misfits(recipe.noise, self.source, f"of {profile}")
         mended = {"hot-pixels": recipe.hot_pixels, "stripes": recipe.remove_stripes}
         return [one for one in notices if not mended.get(one.kind)]
 
@@ -91,6 +94,7 @@ def make_plan(
     recipe = Recipe(axes=source.layout.axes, **options)
     is_blind = isinstance(noise, str)
     models, findings = noise_of(source, noise, workers) if is_blind else (recipe.noise, ())
+    models = fitted(models, source.for_models(len(models)))
     if len(models) == 1 and not source.layout.alpha:  # Stored alone, it would leave a sample out.
         models *= len(source.layout.channels)
     plan = Plan.of(dataclasses.replace(recipe, noise=models), source, progress)
@@ -118,7 +122,8 @@ def noise_of(
     if not isinstance(noise, str):
         given = all_of(noise, NoiseModel, "noise")
         layout = source.layout if len(given) == 1 else source.layout.for_models(len(given))
-        return layout.per_channel(given, "noise"), ()
+        models = fitted(given, dataclasses.replace(source, layout=layout))
+        return layout.per_channel(models, "noise"), ()
     mask = source.arrays.get("mask")
     findings = survey_noise(
         source.image, noise, axes=source.layout.axes, mask=mask, workers=workers

@@ -45,6 +45,9 @@ class NoiseModel(ABC):
     interpolated
         Whether planes were shifted by parts of a pixel, as in registration. That weakens the
         finest noise of each by another amount, so the model describes the noise before it.
+    profile, corner
+        What `load_noise` notes: the file's name, and where the images start on the sensor. Images
+        are checked against a model that has a `profile`. Neither is stored or compared.
 
     Examples
     --------
@@ -65,16 +68,14 @@ class NoiseModel(ABC):
     unbiased: ClassVar[bool] = True
     #: Whether stabilised values are twice the square root of those in `linear_units`.
     is_root: ClassVar[bool] = False
-    #: The name of the camera profile that the model came from. It is neither stored nor compared.
-    profile: ClassVar[str] = ""
-    #: Whether the maps start at an image's corner, and are still to be cut to its size.
-    has_corner: ClassVar[bool] = False
 
     correlation: tuple[float, ...] = field(default=(), kw_only=True)
     correlation_tail: tuple[tuple[float, ...], ...] = field(default=(), kw_only=True)
     adaptive: bool = field(default=False, kw_only=True)
     noisy_pixels: bool = field(default=False, kw_only=True)
     interpolated: bool = field(default=False, kw_only=True)
+    profile: str = field(default="", kw_only=True, compare=False)
+    corner: Sequence[int] | None = field(default=None, kw_only=True, compare=False)
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -85,7 +86,8 @@ class NoiseModel(ABC):
     def __post_init__(self) -> None:
         check = maps.checked_value if self.takes_maps else checked
         for name, _, description in settings_of(self):
-            object.__setattr__(self, name, check(name, getattr(self, name), description))
+            if not (name == "gain" and self.lacks_gain):
+                object.__setattr__(self, name, check(name, getattr(self, name), description))
         shapes = {name: values.shape for name, values in self._maps().items()}
         try:
             np.broadcast_shapes(*shapes.values())
@@ -154,6 +156,11 @@ class NoiseModel(ABC):
         scale = getattr(self, next(settings_of(self))[0])
         return isinstance(scale, float) and scale <= NO_NOISE
 
+    @property
+    def lacks_gain(self) -> bool:
+        """Whether the model comes from dark frames alone, and its gain is still to be measured."""
+        return False
+
     def describe(self) -> str:
         """The model in one short line."""
         if self.is_noiseless:
@@ -184,20 +191,18 @@ class NoiseModel(ABC):
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model as a camera profile, for `load_noise` and `--noise FILE`.
 
-        An earlier profile of that name is replaced, but no other file.
+        An earlier profile of that name is replaced, but no other file. Maps of over a million
+        pixels are stored in single precision.
         """
-        profile_format.write([self.to_dict()], Path(path))
+        save_models([self], Path(path))
 
-    def crop(self, corner: Sequence[int], shape: Sequence[int] | None = None) -> Self:
+    def crop(self, corner: Sequence[int], shape: Sequence[int]) -> Self:
         """The model for a part of the sensor, whose first pixel is at `corner` = (row, column).
 
-        The maps are cut to the last two lengths of `shape`. Without it, `denoise` and `convert`
-        cut them to the size of each image.
+        The maps are cut to the last two lengths of `shape`.
         """
-        cut = {name: maps.crop(values, corner, shape) for name, values in self._maps().items()}
-        cropped = dataclasses.replace(self, **cut)
-        vars(cropped).update(profile=self.profile, has_corner=shape is None)
-        return cropped
+        cut = self.map_arrays(lambda values: maps.crop(values, corner, shape))
+        return dataclasses.replace(cut, corner=None)
 
     def to_dict(self) -> dict[str, Any]:
         """The model as a JSON-serialisable dictionary, as recipes store it."""
@@ -230,12 +235,14 @@ class NoiseModel(ABC):
     def _stated(self) -> dict[str, Any]:
         """The model's own fields, then those keyword fields that differ from their default."""
         fields = sorted(dataclasses.fields(self), key=lambda one: bool(one.kw_only))
-        values = ((one, getattr(self, one.name)) for one in fields)
+        values = ((one, getattr(self, one.name)) for one in fields if one.compare)
         return {one.name: value for one, value in values if not one.kw_only or value != one.default}
 
     def _maps(self) -> dict[str, Any]:
         values = {name: getattr(self, name) for name, _, _ in settings_of(self)}
-        return {name: value for name, value in values.items() if not isinstance(value, float)}
+        return {
+            name: value for name, value in values.items() if not isinstance(value, float | None)
+        }
 
     def _real(self, image: ArrayLike) -> np.ndarray:
         """A float64 copy of `image`, once it is known to fit the maps."""
@@ -260,6 +267,12 @@ def _listed(value: Any) -> Any:
     return [_listed(item) for item in value] if isinstance(value, tuple) else value
 
 
+def save_models(models: Sequence[NoiseModel], path: Path, overwrite: bool = False) -> None:
+    """Write a profile with one model for all channels, or one for each."""
+    compact = (model.map_arrays(maps.compact) for model in models)
+    profile_format.write([model.to_dict() for model in compact], path, overwrite)
+
+
 def model_from_dict(saved: Mapping[str, Any]) -> NoiseModel:
     """Read what `NoiseModel.to_dict` wrote."""
     name = saved.get("model") if isinstance(saved, Mapping) else None
@@ -268,7 +281,7 @@ def model_from_dict(saved: Mapping[str, Any]) -> NoiseModel:
             f"The noise model {name!r} is not known; "
             f'its "model" must be one of {", ".join(map(repr, MODELS))}.'
         )
-    fields = {one.name: one for one in dataclasses.fields(MODELS[name])}
+    fields = {one.name: one for one in dataclasses.fields(MODELS[name]) if one.compare}
     values = {key: value for key, value in saved.items() if key != "model"}
     for key in values.keys() - fields.keys():
         raise InputError(

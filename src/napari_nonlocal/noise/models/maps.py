@@ -51,22 +51,23 @@ def check_fit(name: str, values: np.ndarray, shape: tuple[int, ...]) -> None:
         )
 
 
-def crop(values: np.ndarray, corner: Sequence[int], shape: Sequence[int] | None) -> np.ndarray:
-    """The part of a map's last two axes from `corner` on; of that `shape`, if there is one."""
+def crop(values: np.ndarray, corner: Sequence[int], shape: Sequence[int]) -> np.ndarray:
+    """The part of a map from `corner` on, with the last two lengths of `shape`."""
     if np.shape(corner) != (2,) or np.asarray(corner).dtype.kind not in "iu" or min(corner) < 0:
         raise InputError(f"corner={corner!r} must be a row and a column, counted from 0.")
     values = np.atleast_2d(values)
-    spans = []
-    for axis, start in zip((-2, -1), corner, strict=True):
-        length = values.shape[axis]
-        stop = start + shape[axis] if shape else length
-        if length > 1 and not start + (not shape) < stop <= length:
-            raise InputError(
-                f"The crop reaches past the camera's maps, which end {length} pixels along "
-                f"{'YX'[axis]}; check its corner, which is a row and then a column."
-            )
-        spans.append(slice(start, stop) if length > 1 else slice(None))
-    return values[..., *spans]
+    sides = list(zip(corner, shape[-2:], values.shape[-2:], strict=True))
+    if any(1 < whole < start + length for start, length, whole in sides):
+        raise InputError(
+            f"A crop of shape {tuple(shape[-2:])} at row {corner[0]}, column {corner[1]} reaches "
+            f"past the camera's maps of shape {values.shape[-2:]}; check its corner."
+        )
+    return values[..., *(slice(at, at + n) if whole > 1 else slice(1) for at, n, whole in sides)]
+
+
+def compact(values: np.ndarray) -> np.ndarray:
+    """A large map in single precision, which halves its file."""
+    return values.astype(np.float32) if values.size > 2**20 else values
 
 
 def typical(value: Value) -> float:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import MISSING, dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +14,8 @@ from napari_nonlocal.noise.models import anscombe, maps
 from napari_nonlocal.noise.models.base import NoiseModel
 from napari_nonlocal.noise.models.cutoff import Cutoff
 from napari_nonlocal.noise.models.domain import Domain
+
+Inverse = Literal["exact", "asymptotic", "algebraic"]
 
 _MOST_PHOTONS = 1e12
 _SHIFT = Setting(
@@ -39,7 +41,7 @@ class PoissonGaussian(NoiseModel):
     Parameters
     ----------
     gain
-        Counts for each detected photon.
+        Counts for each detected photon. With None, `denoise` and `convert` measure it in the image.
     offset
         The mean count in the dark.
     read_noise
@@ -83,9 +85,7 @@ class PoissonGaussian(NoiseModel):
     takes_maps: ClassVar[bool] = True
     is_root: ClassVar[bool] = True
 
-    gain: maps.Value = setting(
-        MISSING, "float", "Gain", "Counts for each detected photon.", positive=True
-    )
+    gain: Any = setting(MISSING, "float", "Gain", "Counts for each detected photon.", positive=True)
     offset: maps.Value = setting(
         0.0, "float", "Offset", "The mean count in the dark.", minimum=-math.inf
     )
@@ -109,18 +109,26 @@ class PoissonGaussian(NoiseModel):
         if self.cutoff is not None:
             object.__setattr__(self, "cutoff", Cutoff.checked(self.cutoff))
         # Fixed before maps are cut into blocks, so that all blocks share one transform.
-        variances = (self.read_noise / self.gain) ** 2
+        variances = (self.read_noise / (1 if self.lacks_gain else self.gain)) ** 2
         limit = 1.5 * maps.typical(variances)
         object.__setattr__(self, "_read_limit", limit)
         object.__setattr__(self, "_read_variance", float(np.mean(np.minimum(variances, limit))))
 
+    @property
+    def lacks_gain(self) -> bool:
+        return self.gain is None
+
     def variance(self, level: ArrayLike) -> np.ndarray:
-        variance = self.gain**2 * np.maximum(self.photons(level), 0) + self.read_noise**2
+        variance = self._slope**2 * np.maximum(self.photons(level), 0) + self.read_noise**2
         return variance + self.cutoff.flicker(self._real(level)) if self.cutoff else variance
 
     def photons(self, image: ArrayLike) -> np.ndarray:
         """Convert counts to detected photons. With maps, this removes the fixed pattern."""
         return (self._real(image) - self.offset) / self._slope
+
+    def counts(self, photons: ArrayLike) -> np.ndarray:
+        """Convert detected photons to counts: the inverse of `photons`."""
+        return self._real(photons) * self._slope + self.offset
 
     def stabilize(self, image: ArrayLike) -> np.ndarray:
         """The generalised Anscombe transform, after which the noise is 1.
@@ -130,20 +138,26 @@ class PoissonGaussian(NoiseModel):
         """
         return anscombe.root(self._shifted(self._real(image)), self.knee)
 
-    def restore(
-        self, stabilized: ArrayLike, inverse: Literal["exact", "asymptotic"] = "exact"
-    ) -> np.ndarray:
+    def restore(self, stabilized: ArrayLike, inverse: Inverse = "exact") -> np.ndarray:
         """Invert `stabilize` for a denoised image.
 
         The `"exact"` inverse is unbiased at any light level. The `"asymptotic"` one, (z/2)² − 1/8,
-        is too high by up to a quarter of a photon in the dark.
+        is too high by up to a quarter of a photon in the dark. The `"algebraic"` one is for an
+        image that was not filtered: it gives each pixel its count back.
         """
-        if inverse not in ("exact", "asymptotic"):
-            raise InputError(f"inverse={inverse!r} is not known; use 'exact' or 'asymptotic'.")
+        if inverse not in get_args(Inverse):
+            raise InputError(f"inverse={inverse!r} is not known; use one of {get_args(Inverse)}.")
         values = self._real(stabilized)
         if inverse == "exact":
             return self._restored(values, self.knee)
-        return (values**2 / 4 + 1 / 4 - self._shift) * self._slope + self.offset
+        if inverse == "asymptotic":
+            return self.counts(values**2 / 4 + 1 / 4 - self._shift)
+        bend = 2 * self.knee**0.5
+        shifted = np.maximum(values, bend) ** 2 / 4 + np.minimum(values - bend, 0) * bend / 2
+        counts = self.counts(shifted - self._shift)
+        if self.cutoff:
+            return np.where(np.isclose(counts, self.cutoff.floor), self.cutoff.blank, counts)
+        return counts
 
     def domain(self, block: np.ndarray, averaging: bool) -> Domain:
         padding, shape = None if self.cutoff else self._padding(block), block.shape
@@ -175,6 +189,11 @@ class PoissonGaussian(NoiseModel):
 
     @property
     def _slope(self) -> maps.Value:
+        if self.lacks_gain:
+            raise InputError(
+                "The gain is not known, as dark frames alone do not show it; calibrate with flat "
+                "frames too, or use the model of an image that was converted or denoised with this."
+            )
         return -self.gain if self.inverted else self.gain
 
     @property
@@ -251,7 +270,8 @@ class PoissonGaussian(NoiseModel):
         return clean + self._correlated(noise)
 
     def _in_words(self) -> str:
-        gain, offset = maps.in_words(self.gain), maps.in_words(self.offset)
+        gain = "from each image" if self.lacks_gain else maps.in_words(self.gain)
+        offset = maps.in_words(self.offset)
         said = f"Poisson-Gaussian, {'inverted contrast, ' * self.inverted}gain {gain}"
         if self.cutoff:
             return f"{said}, values under {maps.in_words(self.cutoff.threshold)} were blanked"

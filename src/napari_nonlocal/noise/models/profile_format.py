@@ -3,7 +3,13 @@
     {"format": "napari-nonlocal profile", "format_version": 1, "noise": [{"model": ...}]}
 
 `noise` has one model for all channels, or one for each. A Poisson-Gaussian model whose `gain` is
-null comes from dark frames alone. Every released version of the format must stay readable.
+null comes from dark frames alone. A map is an object with its `shape`, its `dtype`, and its `data`:
+the bytes in C order, deflated and in base 64.
+
+A converted image has the entry `conversion` in its record, with the same `format_version` and
+`noise`, and its `state`: "counts", "photons" or "stabilized".
+
+Every released version of the format must stay readable.
 """
 
 import json
@@ -23,8 +29,9 @@ def write(models: Sequence[Mapping[str, Any]], path: Path, overwrite: bool = Fal
     text = json.dumps({"format": FORMAT, "format_version": VERSION, "noise": models}, indent=2)
     if path.exists() and not overwrite:
         with path.open("rb") as file:
-            if FORMAT.encode() not in file.read(text.index("noise")):
+            if FORMAT.encode() not in file.readline() + file.readline():
                 raise InputError(f"{path} exists, and is not a camera profile.", "exists")
+    path.parent.mkdir(parents=True, exist_ok=True)
     new = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         new.write_text(text + "\n", encoding="utf-8")

@@ -13,6 +13,7 @@ from napari_nonlocal.noise import NoiseModel, PoissonGaussian
 from napari_nonlocal.pipeline import conversions
 from napari_nonlocal.pipeline.hot_pixels import repair_hot_pixels
 from napari_nonlocal.pipeline.image.axes import Layout, is_lazy
+from napari_nonlocal.pipeline.image.source import Source
 from napari_nonlocal.pipeline.progress import Progress
 from napari_nonlocal.pipeline.sampling import sample_windows
 from napari_nonlocal.widgets.controls.axes import AxesControl
@@ -89,7 +90,9 @@ class NoiseConversions(Column):
         )
 
     def _stabilise(self) -> Run:
-        return self._run(conversions.stabilize, "stabilised", same_units=False, remember=True)
+        return self._run(
+            conversions.Conversion("stabilized"), "stabilised", same_units=False, remember=True
+        )
 
     def _photons(self) -> Run:
         def remark(models: Models) -> str:
@@ -98,12 +101,14 @@ class NoiseConversions(Column):
             )
             return " Type the offset; until then, read noise is counted as photons." * unsure
 
-        return self._run(conversions.to_photons, "photons", same_units=False, remark=remark)
+        return self._run(
+            conversions.Conversion("photons"), "photons", same_units=False, remark=remark
+        )
 
     def _restore(self) -> Run:
         kept = record(self._origin(self._layer.required()))
         return self._run(
-            partial(conversions.restore, inverse=self.inverse.value),
+            conversions.Conversion("counts", inverse=self.inverse.value),
             "restored",
             same_units=False,
             given=(lambda: kept[STABILISED], kept["axes"]),
@@ -132,7 +137,7 @@ class NoiseConversions(Column):
 
     def _run(
         self,
-        conversion: conversions.Conversion,
+        conversion: Any,
         suffix: str,
         *,
         same_units: bool = True,
@@ -146,7 +151,11 @@ class NoiseConversions(Column):
 
         def work(progress: Progress) -> tuple[Any, Models, dict[str, Any]]:
             models = get_models()
-            result = conversions.convert(data, models, conversion, axes=axes, progress=progress)
+            if isinstance(conversion, conversions.Conversion):
+                plan = conversion.plan(Source.of(data, axes), models, {})
+                result = plan.tile_map.result(progress=progress)
+            else:
+                result = conversions.apply(data, models, conversion, axes=axes, progress=progress)
             # This reads a lazy result too, so its errors show now and not while it is drawn.
             limits = _limits(result, axes)
             return result, models, {} if same_units else {"contrast_limits": limits}
