@@ -60,10 +60,9 @@ def test_rician_moments_and_bias(signal):
 
 def test_averaging_methods_get_the_papers_estimators():
     values = np.random.default_rng(0).uniform(10, 30, (1, 1, 6, 8))
-    everywhere = (slice(None),) * 4
     rician = Rician(2).domain(values.copy(), averaging=True)
     np.testing.assert_allclose(rician.compared, values / 2)
-    averaged = rician.restore(np.full(values.shape, rician.values.mean()), everywhere)
+    averaged = Rician(2).from_domain(np.full(values.shape, rician.values.mean()), averaging=True)
     np.testing.assert_allclose(averaged, np.sqrt(np.mean(values**2) - 2 * 2**2))
     speckle = Speckle(0.4).domain(values.copy(), averaging=True)
     distance = (speckle.compared[..., 0] - speckle.compared[..., 1]) ** 2 * speckle.precision[

@@ -51,6 +51,7 @@ class BatchOptions:
     labels: Path | None = None
     joint_channels: bool | Literal["rgb"] = False
     remove_stripes: bool = False
+    keep_intensity: bool | None = None
 
     @property
     def files(self) -> list[Path]:
@@ -68,6 +69,7 @@ class BatchOptions:
             [self.axes, self.spacing, self.dtype, bool(self.mask), fingerprint_of(self.files)],
             # Left out where they are off, so that the outputs of earlier versions still match.
             *([name, value] for name, value in switches.items() if value),
+            *([["keep_intensity", self.keep_intensity]] if self.keep_intensity is not None else []),
         )
 
     @functools.cached_property
@@ -130,6 +132,7 @@ class BatchOptions:
             joint_channels=is_rgb if self.joint_channels == "rgb" else self.joint_channels,
             hot_pixels=self.hot_pixels,
             remove_stripes=self.remove_stripes,
+            keep_intensity=self.keep_intensity,
             dtype=dtype,
         )
 

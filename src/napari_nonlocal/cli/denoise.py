@@ -28,6 +28,7 @@ from napari_nonlocal.noise import ESTIMATES
 from napari_nonlocal.pipeline.recipe import (
     HOT_PIXELS,
     JOINT_CHANNELS,
+    KEEP_INTENSITY,
     REMOVE_STRIPES,
     TIME_RADIUS,
     Recipe,
@@ -36,7 +37,7 @@ from napari_nonlocal.pipeline.recipe import (
 _PATH = click.Path(path_type=Path, readable=False)
 _DTYPES = ("float32", "float64", "input", "uint8", "uint16", "uint32", "int8", "int16", "int32")
 _BAR = "{percentage:3.0f}%|{bar:20}| {elapsed}, {remaining} left  {desc}"
-_PASSED_ON = ("time_radius", "joint_channels", "hot_pixels", "remove_stripes")
+_PASSED_ON = ("time_radius", "joint_channels", "hot_pixels", "remove_stripes", "keep_intensity")
 _IN_A_RECIPE = ("noise", *_PASSED_ON)
 
 
@@ -82,6 +83,11 @@ def _time_radius(ctx: click.Context, param: click.Parameter, text: str) -> int |
 @click.option("--joint-channels", is_flag=True, help=JOINT_CHANNELS.help)
 @click.option("--hot-pixels", is_flag=True, help=HOT_PIXELS.help)
 @click.option("--remove-stripes", is_flag=True, help=REMOVE_STRIPES.help)
+@click.option(
+    "--keep-intensity/--no-keep-intensity",
+    default=None,
+    help=f"{KEEP_INTENSITY.help} [default: only with --method auto]",
+)
 @click.option("--mask", type=_PATH, help="A mask image. Pixels where it is 0 stay unchanged.")
 @click.option("--labels", type=_PATH, help="A label image with the regions for --method snl.")
 @click.option(

@@ -54,6 +54,12 @@ def blur_planes(array: np.ndarray, taps: Sequence[float] | np.ndarray) -> np.nda
     return blur_along(blur_along(array, -1, taps), -2, taps)
 
 
+def blurred(planes: np.ndarray, width: float) -> np.ndarray:
+    """A Gaussian blur of the last two axes, cut off at three times its `width`."""
+    taps = np.exp(-0.5 * (np.arange(-int(3 * width), int(3 * width) + 1) / width) ** 2)
+    return blur_planes(planes, taps / taps.sum())
+
+
 def box_sum(volume: np.ndarray, radii: tuple[int, ...]) -> np.ndarray:
     """Sum a (Z, Y, X) array over a box that stops at its border, in float32.
 

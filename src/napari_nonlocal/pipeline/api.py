@@ -41,6 +41,7 @@ def denoise(
     dtype: DTypeLike = "float32",
     hot_pixels: bool = False,
     remove_stripes: bool = False,
+    keep_intensity: bool | None = None,
     workers: int | None = None,
     progress: Progress | None = None,
 ) -> Any:
@@ -84,6 +85,9 @@ def denoise(
         Whether to repair hot pixels first.
     remove_stripes
         Whether to subtract the offsets that a camera adds to rows and columns first.
+    keep_intensity
+        Whether to give each region its total intensity back, and each detectable spot its flux,
+        after any method. By default `Auto` does so, and the papers' filters stay as published.
     workers
         The number of threads; by default one for each core.
     progress
@@ -125,6 +129,7 @@ def plan(
     dtype: DTypeLike = "float32",
     hot_pixels: bool = False,
     remove_stripes: bool = False,
+    keep_intensity: bool | None = None,
     workers: int | None = None,
     progress: Progress | None = None,
 ) -> Recipe:

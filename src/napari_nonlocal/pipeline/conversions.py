@@ -15,15 +15,15 @@ from napari_nonlocal.errors import InputError, NoiseWarning, Notice
 from napari_nonlocal.noise import NoiseModel, PoissonGaussian, Rician, model_from_dict
 from napari_nonlocal.noise.models import profile_format
 from napari_nonlocal.noise.models.poisson import Inverse
-from napari_nonlocal.pipeline.blocks import MODEL_REACH
 from napari_nonlocal.pipeline.image.aligned import model_in
 from napari_nonlocal.pipeline.image.source import Source
 from napari_nonlocal.pipeline.noise_estimate import survey_noise
 from napari_nonlocal.pipeline.planning import Noise, noise_of
 from napari_nonlocal.pipeline.profiles import GREATEST_MISFIT, Models, cropped, misfits, name_of
 from napari_nonlocal.pipeline.progress import Progress
+from napari_nonlocal.pipeline.reader import MODEL_REACH
 from napari_nonlocal.pipeline.recipe import Recipe, all_of
-from napari_nonlocal.pipeline.tiling.tile_map import Tile, TileMap
+from napari_nonlocal.pipeline.tiling.tile_map import Tile, TileFunction, TileMap
 
 State = Literal["counts", "photons", "stabilized"]
 STATES: tuple[str, ...] = get_args(State)
@@ -216,11 +216,9 @@ def apply(
 
 
 @dataclass(frozen=True)
-class _Converting:
+class _Converting(TileFunction):
     step: Step
     model: NoiseModel
-    largest_tile = (1, 512, 1024)
-    threads = 1
 
     def halo(self, holes: bool) -> tuple[int, ...]:
         return (0, 0, MODEL_REACH, MODEL_REACH)

@@ -1,103 +1,183 @@
-"""Tile functions that run a block filter: a method, a guide or a segmentation."""
+"""Tile functions that run filters, and the last step that all their results go through."""
 
-from collections.abc import Iterator, Mapping
+import functools
+import itertools
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from napari_nonlocal.methods.base import FILL_DEPTH, Block, BlockFilter, Channel, Geometry
-from napari_nonlocal.methods.feed import FeedFilter
-from napari_nonlocal.pipeline.blocks import BlockReader, Units
-from napari_nonlocal.pipeline.feeding import feed_of
-from napari_nonlocal.pipeline.image.axes import shape_of
+from napari_nonlocal._boxes import Box, cut, shape_of, split
+from napari_nonlocal.methods import intensity, joint
+from napari_nonlocal.methods.base import BlockFilter
+from napari_nonlocal.methods.block import Block, Geometry
+from napari_nonlocal.methods.movie import Temporal
+from napari_nonlocal.methods.stages.stage import Stage
+from napari_nonlocal.methods.stages.view import Estimate, View, scaled
+from napari_nonlocal.methods.stages.windows import Windows
 from napari_nonlocal.pipeline.image.source import Source
 from napari_nonlocal.pipeline.progress import Progress
-from napari_nonlocal.pipeline.tiling import tiles
-from napari_nonlocal.pipeline.tiling.tile_map import Tile
+from napari_nonlocal.pipeline.reader import BlockReader, samples
+from napari_nonlocal.pipeline.tiling.tile_map import Tile, TileFunction
+
+#: The most pixels in a section along Z and X that is streamed at once. Memory grows with it.
+_PLANE_SECTION, _VOLUME_SECTION = 4096, 80_000
+#: Two strips both compute a margin at their common face, which is this much wider along X than Z.
+_WIDER_MARGIN = 4
+_PLANES_AROUND = 40  # That the stages work on besides a strip's own.
 
 
-@dataclass(frozen=True)
-class Filtering:
-    """Stabilises a tile's noise, filters it, and returns to the image's units."""
+@dataclass(frozen=True, eq=False)
+class Filtering(TileFunction):
+    """Filters one channel, or several related ones in the components that `mixing` makes.
 
-    filter: BlockFilter
-    reader: BlockReader
+    Each of the `channels` has one of the `filters`, `readers` and `keeps`; the last says whether
+    its intensity is restored.
+    """
+
+    filters: tuple[BlockFilter, ...]
+    readers: tuple[BlockReader, ...]
+    keeps: tuple[bool, ...]
+    mixing: np.ndarray
+    channels: tuple[Mapping[str, int], ...] = ()
 
     @classmethod
     def resolved(
         cls,
-        filter: BlockFilter,
-        reader: BlockReader,
+        members: Sequence[tuple[Mapping[str, int], BlockFilter, BlockReader]],
+        mixing: np.ndarray,
         source: Source,
-        at: Mapping[str, int],
         progress: Progress | None,
+        keep_intensity: bool | None = None,
     ) -> Self:
-        """Let the filter make its open choices on samples of the channel `at`."""
-        geometry, has_labels = reader.geometry, source.labels is not None
-        reader = replace(reader, averaging=filter.averages)
-
-        def checkpoint(share: float = 0.0) -> None:
-            if progress is not None:
-                progress(0, 1)
-
-        def samples(reach: tuple[int, ...], voxels: int) -> Iterator[Block]:
-            depth = tuple(min(radius, FILL_DEPTH) for radius in reach)
-            sampler = replace(reader, reach=reach, fill_depth=depth)
-            for plane, core in tiles.sample(source.layout, voxels):
-                checkpoint()
-                if read := sampler.read(Tile(source, {**at, **plane}, core, checkpoint)):
-                    yield read[0]
-
-        filter = filter.resolve(Channel(geometry, has_labels, samples))
-        reach, depth = filter.reach(geometry, has_labels), filter.fill_depth(geometry)
-        return cls(filter, replace(reader, reach=reach, fill_depth=depth))
+        """Let each channel's filter make its open choices on samples of its component."""
+        channels, given, readers = zip(*members, strict=True)
+        geometry, has_labels, is_alone = (
+            readers[0].geometry,
+            source.labels is not None,
+            len(members) == 1,
+        )
+        keeps = tuple(
+            f.keeps_intensity if keep_intensity is None else keep_intensity for f in given
+        )
+        # Mixing channels and finding spots both need a true variance stabilisation.
+        averaging = is_alone and given[0].averages and not keeps[0]
+        readers = tuple(replace(reader, averaging=averaging) for reader in readers)
+        read = functools.partial(
+            samples, source, list(zip(channels, readers, strict=True)), progress
+        )
+        filters = tuple(
+            filter.resolve(joint.channel(reader.geometry, has_labels, read, row))
+            for filter, reader, row in zip(given, readers, mixing, strict=True)
+        )
+        pairs = list(zip(filters, readers, strict=True))
+        reach = np.max([filter.reach(own.geometry, has_labels) for filter, own in pairs], axis=0)
+        if not isinstance(filters[0], Temporal):  # Its tiles are images of their own.
+            reach = reach if is_alone else reach + joint.REACH
+            reach = intensity.reach(geometry, reach) if any(keeps) else reach
+        options = {"reach": tuple(reach.tolist()), "exact": is_alone and not filters[0].is_streamed}
+        readers = tuple(
+            replace(r, fill_depth=f.fill_depth(r.geometry), **options) for f, r in pairs
+        )
+        return cls(filters, readers, keeps, mixing, channels)
 
     @property
-    def largest_tile(self) -> tuple[int, ...]:
-        geometry = self.reader.geometry
-        return self.filter.tile(geometry) if self._fed is None else geometry.shape
+    def windows(self) -> tuple[Windows, ...]:
+        return self.filters[0].windows if isinstance(self.filters[0], Temporal) else ()
 
     @property
-    def _fed(self) -> FeedFilter | None:
-        filter, reader = self.filter, self.reader
-        if isinstance(filter, FeedFilter) and not reader.model.is_noiseless:
-            return filter if filter.takes_feed(reader.geometry) else None
-        return None
+    def is_streamed(self) -> bool:
+        """Whether stages follow one another, so that a tile with all their halos would be waste."""
+        return len(self.filters) > 1 or self.filters[0].is_streamed or self.keeps[0]
 
     @property
     def threads(self) -> int:
-        return self.filter.threads_per_tile(self.reader.geometry)
+        if self.windows:
+            return 4
+        return 8 if self.is_streamed and math.prod(self.readers[0].geometry.shape) > 200**2 else 1
 
     def halo(self, holes: bool) -> tuple[int, ...]:
-        return self.reader.halo(holes)
+        return tuple(np.max([reader.halo(holes) for reader in self.readers], axis=0).tolist())
 
-    def __call__(self, tile: Tile) -> np.ndarray:
-        if (fed := self._fed) is not None:
-            out = np.empty(shape_of(tile.core)) if tile.out is None else tile.out
-            fed.filter_feed(feed_of(self.reader, tile, out, fed.kept_share), tile.core)
-            return out
-        read = None if self.reader.model.is_noiseless else self.reader.read(tile)
-        if read is None:
-            return tile.pixels()
-        block, units = read
-        return self.finished(tile, block, units, units.restore(self.filter.filter(block)))
+    def tiles(self, box: Box, at_least: int, shape: tuple[int, ...]) -> list[Box]:
+        geometry, halo = self.readers[0].geometry, self.halo(holes=False)[1:]
+        if self.windows:
+            return list(itertools.product(*map(Windows.touching, self.windows[1:], box)))
+        if not self.is_streamed:
+            return split(box, self.filters[0].tile(geometry), at_least, shape, halo)
+        # Up to three channels share a section, since narrower strips would be mostly halo.
+        layers = (2 * geometry.time_radius + 1) * max(len(self.filters) / 3, 1)
+        return [
+            tile
+            for strip in _strips(box, shape, layers)
+            for tile in split(strip, shape, at_least if self.threads > 1 else 1, shape, halo)
+        ]
 
-    def finished(self, tile: Tile, block: Block, units: Units, result: np.ndarray) -> np.ndarray:
-        """A result with the share of the noise that is to be kept, and with its holes."""
-        if kept := self.filter.kept_share:
-            result = kept * units.noisy.astype(np.float64) + (1 - kept) * result
-        return result if block.valid is None else np.where(_valid(block), result, tile.pixels())
+    def __call__(self, tile: Tile) -> None:
+        if self.readers[0].model.is_noiseless:
+            super().__call__(tile)
+            return
+        checkpoint, found = scaled(tile.checkpoint, 1 / len(self.filters)), []
+        for at, filter, reader in zip(self.channels, self.filters, self.readers, strict=True):
+            own = replace(tile, at={**tile.at, **at}, checkpoint=checkpoint)
+            options: Any = {"streamed": self.is_streamed, "variance_factor": filter.variance_factor}
+            found.append(
+                filter.open_views(functools.partial(reader.view, own, **options), tile.frames)
+            )
+        for views in zip(*found, strict=True):
+            estimates = joint.estimates(self.filters, views, self.mixing)
+            last = [
+                one.near() for one in map(_last_step, views, estimates, self.filters, self.keeps)
+            ]
+            # One stage pulls all channels along, so that none runs ahead and fills the memory.
+            views[0].stage(last, lambda box: ()).run(views[0].core)
 
 
+def _last_step(view: View, estimate: Estimate, filter: BlockFilter, keep_intensity: bool) -> Stage:
+    """The stage that restores the intensity, puts back the share that is kept, and writes.
+
+    The view's `write` puts the holes back, and casts.
+    """
+    is_restored = keep_intensity and not view.is_empty
+    result = intensity.restored(view, estimate) if is_restored else estimate.result
+
+    def write(box: Box) -> tuple[()]:
+        values = result[box]
+        if share := filter.kept_share:
+            values = share * view.layer("noisy", box).astype(np.float64) + (1 - share) * values
+        view.write(values, (view.frames, *box))
+        return ()
+
+    return view.stage([result.near(), view.pixels.near()], write)
+
+
+def _strips(box: Box, shape: tuple[int, ...], layers: float) -> list[Box]:
+    """`box`, cut along Z and X as far as memory demands with so many `layers` for a pixel."""
+    (depth, _, width), slabs, columns = shape_of(box), 1, 1
+    most = _VOLUME_SECTION if shape[0] > 1 else _PLANE_SECTION
+    margin = min(_PLANES_AROUND, shape[0] - depth)
+    while (depth / slabs + margin) * width / columns * layers > most and columns < width:
+        if _WIDER_MARGIN * depth / slabs > width / columns and slabs < depth:
+            slabs += 1
+        else:
+            columns += 1
+    return cut(box, (slabs, 1, columns))
+
+
+@dataclass(frozen=True, eq=False)
 class Labelling(Filtering):
     """For a filter whose results are labels. Missing pixels get 0."""
 
-    def __call__(self, tile: Tile) -> np.ndarray:
-        if (read := self.reader.read(tile)) is None:
-            return np.zeros(1, np.uint8)
-        labels = self.filter.filter(block := read[0])
-        return labels if block.valid is None else labels * _valid(block)
+    def __call__(self, tile: Tile) -> None:
+        labels = np.zeros(shape_of(tile.core), np.uint8)
+        if (block := self.readers[0].read(tile)) is not None:
+            labels = self.filters[0].filter(block)
+            labels = (
+                labels if block.valid is None else labels * block.valid[block.frame][block.core]
+            )
+        tile.write(tile.at, (tile.frames, *tile.core), labels[None])
 
 
 class Unfiltered(BlockFilter):
@@ -110,8 +190,3 @@ class Unfiltered(BlockFilter):
 
     def filter(self, block: Block) -> np.ndarray:
         return block.values[block.frame][block.core]
-
-
-def _valid(block: Block) -> np.ndarray:
-    assert block.valid is not None
-    return block.valid[block.frame][block.core]

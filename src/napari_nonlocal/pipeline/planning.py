@@ -7,12 +7,12 @@ from typing import Any
 
 from napari_nonlocal.errors import InputTypeError, Notice
 from napari_nonlocal.methods import Method
-from napari_nonlocal.methods.auto import Auto
 from napari_nonlocal.methods.base import BlockFilter
+from napari_nonlocal.methods.movie import Temporal
 from napari_nonlocal.methods.tnl import TNL, Guide
 from napari_nonlocal.noise import Gaussian, NoiseModel
 from napari_nonlocal.noise.estimation.findings import NoiseFindings
-from napari_nonlocal.pipeline.filtering import Filtering, Unfiltered
+from napari_nonlocal.pipeline.filtering import Unfiltered
 from napari_nonlocal.pipeline.image.source import Source
 from napari_nonlocal.pipeline.noise_estimate import channel_names, survey_noise
 from napari_nonlocal.pipeline.profiles import fitted, misfits, name_of
@@ -40,7 +40,10 @@ class Plan:
         source = source.for_models(len(recipe.noise))
         recipe = settled(recipe, source, progress)
         tile_map = filtering_map(recipe, source, progress)
-        methods: Any = tuple(f.filter for f in tile_map.functions if isinstance(f, Filtering))
+        functions: Any = tile_map.functions
+        pairs = zip(source.layout.channels, functions, strict=True)
+        filters = (function.filters[function.channels.index(at)] for at, function in pairs)
+        methods: Any = tuple(one.method if isinstance(one, Temporal) else one for one in filters)
         return cls(dataclasses.replace(recipe, methods=methods), tile_map)
 
     @property
@@ -51,7 +54,7 @@ class Plan:
         """Each warning once, with the channels that it concerns; `names` are those along C."""
         notices = notices_of(self.findings, channel_names(self.source.layout, names))
         recipe = self.recipe
-        follows = isinstance(recipe.method, Auto) and any(one.adaptive for one in recipe.noise)
+        follows = recipe.method.follows_noise and any(one.adaptive for one in recipe.noise)
         if not follows and any(found.is_uneven for found in self.findings):
             notices.append(Notice("uneven", "The noise level varies from place to place."))
         if profile := name_of(recipe.noise):
@@ -67,6 +70,7 @@ class Plan:
 
     def _alone(self, filters: Sequence[BlockFilter], dtype: str) -> TileMap:
         options: dict[str, Any] = {"time_radius": 0, "joint_channels": False, "dtype": dtype}
+        options["keep_intensity"] = None
         return filtering_map(
             dataclasses.replace(self.recipe, **options), self.source, None, filters
         )

@@ -1,6 +1,7 @@
 """A complete description of a denoising run, which can be stored and applied again."""
 
 import dataclasses
+import functools
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -10,20 +11,19 @@ import numpy as np
 
 from napari_nonlocal._settings import Setting, checked
 from napari_nonlocal.errors import InputError, InputTypeError
-from napari_nonlocal.methods import Method, movie
-from napari_nonlocal.methods.auto import Auto
+from napari_nonlocal.methods import Method
 from napari_nonlocal.methods.base import BlockFilter
+from napari_nonlocal.methods.joint.mixing import Mixing, checked_mixing, groups_in, measured_mixing
+from napari_nonlocal.methods.movie import Temporal
+from napari_nonlocal.methods.movie.radius import LARGEST_RADIUS, fitting_radius
 from napari_nonlocal.noise import NoiseModel
 from napari_nonlocal.pipeline import recipe_format
-from napari_nonlocal.pipeline.blocks import BlockReader
 from napari_nonlocal.pipeline.filtering import Filtering
 from napari_nonlocal.pipeline.image.aligned import check_maps
 from napari_nonlocal.pipeline.image.axes import Box, Layout, checked_axes, checked_spacing
 from napari_nonlocal.pipeline.image.source import Source
-from napari_nonlocal.pipeline.joint.joint_map import joint_map
-from napari_nonlocal.pipeline.joint.mixing import Mixing, checked_mixing, measured_mixing
-from napari_nonlocal.pipeline.joint.radius import fitting_radius
 from napari_nonlocal.pipeline.progress import Progress, check_progress
+from napari_nonlocal.pipeline.reader import BlockReader, samples
 from napari_nonlocal.pipeline.tiling.thread_pool import checked_workers
 from napari_nonlocal.pipeline.tiling.tile_map import TileMap
 
@@ -36,6 +36,9 @@ JOINT_CHANNELS = Setting(
 HOT_PIXELS = Setting(
     "bool", "Repair hot pixels", "Replace isolated pixels that are far too bright."
 )
+KEEP_INTENSITY = Setting(
+    "bool", "Keep intensity", "Restore the local sums and the flux of detectable spots."
+)
 REMOVE_STRIPES = Setting("bool", "Remove stripes", "Subtract the camera's row and column offsets.")
 
 
@@ -47,7 +50,7 @@ class Recipe:
     ----------
     methods, noise
         One method and one noise model for each channel, or one for all.
-    axes, spacing, time_radius, dtype, hot_pixels, remove_stripes, joint_channels
+    axes, spacing, time_radius, dtype, hot_pixels, remove_stripes, joint_channels, keep_intensity
         As for `denoise`.
     mixing
         With `joint_channels`, the matrix whose rows make the components that are filtered out of
@@ -72,6 +75,7 @@ class Recipe:
     remove_stripes: bool = dataclasses.field(default=False, kw_only=True)
     joint_channels: bool = dataclasses.field(default=False, kw_only=True)
     mixing: Mixing | None = dataclasses.field(default=None, kw_only=True)
+    keep_intensity: bool | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         axes = checked_axes(self.axes)
@@ -87,6 +91,10 @@ class Recipe:
             "joint_channels": checked("joint_channels", self.joint_channels, JOINT_CHANNELS),
             "mixing": checked_mixing(self.mixing) if self.joint_channels else None,
         }
+        if self.keep_intensity is not None:
+            values["keep_intensity"] = checked(
+                "keep_intensity", self.keep_intensity, KEEP_INTENSITY
+            )
         for name, value in values.items():
             object.__setattr__(self, name, value)
         if self.time_radius and "T" not in axes:
@@ -106,6 +114,7 @@ class Recipe:
         *,
         mask: Any = None,
         labels: Any = None,
+        guide: Any = None,
         region: Sequence[slice] | None = None,
         workers: int | None = None,
         progress: Progress | None = None,
@@ -114,7 +123,7 @@ class Recipe:
 
         Parameters
         ----------
-        image, mask, labels, workers, progress
+        image, mask, labels, guide, workers, progress
             As for `denoise`.
         region
             One slice for each axis. The result is then a NumPy array that equals that part of
@@ -122,7 +131,7 @@ class Recipe:
         """
         checked_workers(workers)
         check_progress(progress)
-        source = Source.of(image, self.axes, mask, labels, models=len(self.noise))
+        source = Source.of(image, self.axes, mask, labels, len(self.noise), guide)
         tile_map = filtering_map(settled(self, source, progress), source, progress)
         if region is None:
             return tile_map.result(workers, progress)
@@ -163,30 +172,41 @@ def filtering_map(
                 f"labels were given, but {type(method).__name__} does not use them; "
                 "use SNL(), or pass them as mask."
             )
+        if source.guide is not None and not method.takes_guide:
+            raise InputError(
+                f"A guide was given, but {type(method).__name__} uses none; use TNL()."
+            )
     filters = layout.per_channel(tuple(filters or recipe.methods), "methods")
     readers = _readers(recipe, source)
-    dtype = np.dtype(source.image.dtype if recipe.dtype == "input" else recipe.dtype).name
-    if recipe.time_radius == "auto" or recipe.mixing is not None:
-        whole = recipe.time_radius == "auto"
-        return joint_map(source, filters, readers, np.dtype(dtype), recipe.mixing, whole, progress)
-    functions = [
-        Filtering.resolved(filter, reader, source, at, progress)
-        for at, filter, reader in zip(layout.channels, filters, readers, strict=True)
-    ]
-    return TileMap(source, tuple(functions), np.dtype(dtype))
+    if recipe.time_radius == "auto":
+        filters = [Temporal.of(one, readers[0].geometry, layout.length("T")) for one in filters]
+    members = list(zip(layout.channels, filters, readers, strict=True))
+    functions: dict[int, Filtering] = {}
+    for group, mixing in groups_in(recipe.mixing, [one.model.is_noiseless for one in readers]):
+        own = [members[n] for n in group]
+        function = Filtering.resolved(own, mixing, source, progress, recipe.keep_intensity)
+        functions |= dict.fromkeys(group, function)
+    dtype = np.dtype(source.image.dtype if recipe.dtype == "input" else recipe.dtype)
+    return TileMap(source, tuple(functions[n] for n in sorted(functions)), np.dtype(dtype.name))
 
 
 def settled(recipe: Recipe, source: Source, progress: Progress | None) -> Recipe:
-    """The recipe with its mixing, and with a time radius unless `Auto` takes the whole movie."""
-    readers = _readers(recipe, source)
+    """The recipe with its mixing, and with a time radius unless it takes the whole movie."""
+    layout, readers = source.layout, _readers(recipe, source)
+    pairs = list(zip(layout.channels, readers, strict=True))
+    noisy = [n for n, reader in enumerate(readers) if not reader.model.is_noiseless]
     if recipe.joint_channels and recipe.mixing is None and len(readers) > 1:
-        mixing: Any = measured_mixing(source, readers, progress)
+        mixing: Any = np.eye(len(readers))
+        if len(noisy) > 1:
+            read = functools.partial(samples, source, [pairs[n] for n in noisy], progress)
+            mixing[np.ix_(noisy, noisy)] = measured_mixing(read, len(noisy))
         recipe = dataclasses.replace(recipe, mixing=mixing)
-    if recipe.time_radius == "auto" and not (
-        all(isinstance(method, Auto) for method in recipe.methods)
-        and movie.suits(readers[0].geometry, source.layout.length("T"))
-    ):
-        recipe = dataclasses.replace(recipe, time_radius=fitting_radius(source, readers, progress))
+    frames, geometry = layout.length("T"), readers[0].geometry
+    if recipe.time_radius == "auto" and not Temporal.suits(recipe.methods, geometry, frames):
+        widest = dataclasses.replace(recipe, time_radius=LARGEST_RADIUS)
+        pairs = list(zip(layout.channels, _readers(widest, source), strict=True))
+        reads = (functools.partial(samples, source, [pairs[n]], progress) for n in noisy)
+        recipe = dataclasses.replace(recipe, time_radius=max(map(fitting_radius, reads), default=0))
     return recipe
 
 

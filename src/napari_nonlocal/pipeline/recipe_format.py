@@ -16,12 +16,17 @@ from napari_nonlocal.methods import METHODS, Method
 from napari_nonlocal.noise import model_from_dict
 
 FORMAT = "napari-nonlocal recipe"
-VERSION = 2
+VERSION = 3
 
 _HEADER = ("format", "format_version", "package_version")
 _REQUIRED = ("methods", "noise", "axes")
-#: The fields that came with version 2. Each is left out while it has this value.
-_NEW_FIELDS = {"joint_channels": False, "mixing": None, "remove_stripes": False}
+#: The fields that came later, with their version. Each is left out while it has this value.
+_NEW_FIELDS = {
+    "joint_channels": (2, False),
+    "mixing": (2, None),
+    "remove_stripes": (2, False),
+    "keep_intensity": (3, None),
+}
 _OPTIONAL = ("spacing", "time_radius", "dtype", "hot_pixels", *_NEW_FIELDS)
 #: The fields of noise models that came with version 2. Models leave out those at their default.
 _NEW_NOISE_FIELDS = {"adaptive", "cutoff", "interpolated", "inverted", "knee", "noisy_pixels"}
@@ -30,11 +35,12 @@ _NEW_NOISE_FIELDS = {"adaptive", "cutoff", "interpolated", "inverted", "knee", "
 def encode(fields: Mapping[str, Any]) -> dict[str, Any]:
     """The stored form of a recipe's fields."""
     noise = [model.to_dict() for model in fields["noise"]]
-    is_new = any(_NEW_NOISE_FIELDS & model.keys() for model in noise)
-    new = {name: fields[name] for name, unused in _NEW_FIELDS.items() if fields[name] != unused}
-    is_new |= bool(new) or fields["time_radius"] == "auto"
+    new = {name: fields[name] for name, (_, off) in _NEW_FIELDS.items() if fields[name] != off}
+    versions = [1, *(_NEW_FIELDS[name][0] for name in new)]
+    if fields["time_radius"] == "auto" or any(_NEW_NOISE_FIELDS & one.keys() for one in noise):
+        versions.append(2)
     return {
-        **dict(zip(_HEADER, (FORMAT, VERSION if is_new else 1, __version__), strict=True)),
+        **dict(zip(_HEADER, (FORMAT, max(versions), __version__), strict=True)),
         **{name: value for name, value in fields.items() if name not in _NEW_FIELDS},
         "methods": [_encode_method(method) for method in fields["methods"]],
         "noise": noise,

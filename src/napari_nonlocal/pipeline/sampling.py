@@ -9,6 +9,7 @@ import numpy as np
 from napari_nonlocal.noise.estimation.patches import SIDE
 from napari_nonlocal.noise.estimation.planes import PLANES
 from napari_nonlocal.pipeline.image.axes import SPATIAL, Box, Index, Layout
+from napari_nonlocal.pipeline.image.missing import can_be_missing, is_missing
 
 #: About half of these are fitted; all are searched for hot and saturated pixels.
 _ENOUGH_PIXELS = 2**18
@@ -67,6 +68,8 @@ def index_of(layout: Layout, at: Mapping[str, int], core: Box) -> Index:
 def read_window(image: Any, layout: Layout, index: Index, mask: Any) -> np.ndarray:
     """One frame of `image[index]` as (Z, Y, X), with NaN outside the mask."""
     window = layout.to_block(image[index])[0]
+    if can_be_missing(window.dtype) and (missing := is_missing(window)).any():
+        window = np.where(missing, np.float64("nan"), window)
     if mask is None:
         return window
     inside = layout.to_block(_read_mask(mask, index, image.shape))[0]

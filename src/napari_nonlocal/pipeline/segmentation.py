@@ -6,13 +6,13 @@ import numpy as np
 
 from napari_nonlocal.methods.snl.segmentation import ChanVese
 from napari_nonlocal.noise import Gaussian
-from napari_nonlocal.pipeline.blocks import BlockReader
 from napari_nonlocal.pipeline.filtering import Labelling
 from napari_nonlocal.pipeline.image.aligned import check_maps
 from napari_nonlocal.pipeline.image.axes import Spacing, checked_spacing
 from napari_nonlocal.pipeline.image.source import Source
 from napari_nonlocal.pipeline.planning import Noise, noise_of
 from napari_nonlocal.pipeline.progress import Progress, check_progress
+from napari_nonlocal.pipeline.reader import BlockReader
 from napari_nonlocal.pipeline.tiling.thread_pool import checked_workers
 from napari_nonlocal.pipeline.tiling.tile_map import TileMap
 
@@ -93,6 +93,6 @@ def plan_segmentation(
         if model.is_noiseless:  # There is nothing to smooth, and the nearest mean needs no unit.
             chosen, model = ChanVese(settings.n_phases, length_penalty=0), Gaussian(1)
         reader = BlockReader(model, source.geometry(model, steps, 0))
-        functions.append(Labelling.resolved(chosen, reader, source, at, progress))
+        functions.append(Labelling.resolved([(at, chosen, reader)], np.eye(1), source, progress))
     tile_map = TileMap(source, tuple(functions), np.dtype(np.uint8), intensities=False)
-    return tile_map, [function.filter for function in functions]
+    return tile_map, [function.filters[0] for function in functions]

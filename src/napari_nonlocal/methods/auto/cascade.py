@@ -4,17 +4,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from napari_nonlocal.methods.auto import noise_level, stages
-from napari_nonlocal.methods.auto.grids import Region
+from napari_nonlocal._boxes import Box
+from napari_nonlocal.methods.auto import filters
+from napari_nonlocal.methods.auto.filters import Context, Groups, SlidingDct
 from napari_nonlocal.methods.auto.levels import Level
-from napari_nonlocal.methods.auto.noise_level import NoiseLevel
-from napari_nonlocal.methods.auto.scales import FILTER_RADIUS, coarse_box, enlarge, halved
-from napari_nonlocal.methods.auto.stages import Context, Groups, SlidingDct
-from napari_nonlocal.methods.auto.streams import Input, Stream
-from napari_nonlocal.methods.base import Box
+from napari_nonlocal.methods.stages import noise_level
+from napari_nonlocal.methods.stages.noise_level import NoiseLevel
+from napari_nonlocal.methods.stages.pyramid import FILTER_RADIUS, coarse_box, enlarge, halved
+from napari_nonlocal.methods.stages.stage import Input, Region, Stage
 
 
-def cascade(levels: Sequence[Level], values: Stream, noise: NoiseLevel, frame: int) -> Stream:
+def cascade(levels: Sequence[Level], values: Stage, noise: NoiseLevel, frame: int) -> Stage:
     """One `frame` of the `values`, denoised."""
     sizes = [0.5 ** sum(level.scale.halvings) for level in levels]
     costs = [SlidingDct.cost * (len(lv.pilot) + 1) + Groups.cost * len(lv.passes) for lv in levels]
@@ -25,7 +25,7 @@ def cascade(levels: Sequence[Level], values: Stream, noise: NoiseLevel, frame: i
     return _merged(levels, contexts, values)
 
 
-def _merged(levels: Sequence[Level], contexts: Sequence[Context], values: Stream) -> Stream:
+def _merged(levels: Sequence[Level], contexts: Sequence[Context], values: Stage) -> Stage:
     """The result of the first level and all coarser ones.
 
     A coarser level sees wide, faint structure better, and has no fine noise to leave behind. So a
@@ -33,11 +33,11 @@ def _merged(levels: Sequence[Level], contexts: Sequence[Context], values: Stream
     """
     level, context = levels[0], contexts[0]
     own = slice(context.frame, context.frame + 1)
-    fine = stages.pilot(level.pilot, values, context)
+    fine = filters.pilot(level.pilot, values, context)
     for number, groups in enumerate(level.passes, start=1):
         fine = groups.solved(values, fine, context, averaged=number < len(level.passes))
     if len(levels) == 1:
-        return Stream(fine.threads, fine.shape, [fine.near()], lambda box: (fine[box][own],))
+        return Stage(fine.threads, fine.shape, [fine.near()], lambda box: (fine[box][own],))
     scales = level.scale, levels[1].scale
     coarse = _merged(levels[1:], contexts[1:], halved(values, *scales))
 
@@ -47,7 +47,7 @@ def _merged(levels: Sequence[Level], contexts: Sequence[Context], values: Stream
         return fine[box][own] - smooth, smooth
 
     inputs = [[fine.near(), Input(coarse, lambda box: coarse_box(box, *scales))]]
-    return stages.merged(level.merge, Stream(fine.threads, fine.shape, inputs, split), context)
+    return filters.merged(level.merge, Stage(fine.threads, fine.shape, inputs, split), context)
 
 
 def reach(levels: Sequence[Level]) -> np.ndarray:

@@ -3,9 +3,9 @@
 import functools
 from dataclasses import dataclass, replace
 
-from napari_nonlocal.methods.auto.scales import Scale
-from napari_nonlocal.methods.auto.stages import Groups, SlidingDct
-from napari_nonlocal.methods.base import Geometry
+from napari_nonlocal.methods.auto.filters import Groups, SlidingDct
+from napari_nonlocal.methods.block import Geometry
+from napari_nonlocal.methods.stages.pyramid import Scale
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ _DEEP = 16
 
 @functools.lru_cache(maxsize=16)
 def levels_for(geometry: Geometry, effort: str) -> tuple[Level, ...]:
-    """The levels for an image, finest first, without the stages for which it is too small."""
+    """The levels for an view, finest first, without the stages for which it is too small."""
     volume = geometry.shape[0] > 1
     table = (_VOLUME if volume else _PLANE)[effort]
     if geometry.shape[0] >= _DEEP:

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_nonlocal.methods.auto.grids import Region
 from napari_nonlocal.methods.base import Box
 from napari_nonlocal.methods.movie import motion
 from napari_nonlocal.methods.movie.events import Events
 from napari_nonlocal.methods.movie.in_place import filter_in_place
 from napari_nonlocal.methods.movie.section import Section
-from napari_nonlocal.methods.movie.windows import Windows, relative, shared
+from napari_nonlocal.methods.stages.stage import Region
+from napari_nonlocal.methods.stages.windows import Windows, relative, shared
 
 #: The frames over which time courses are learned, and those shared with the next such span.
 _SPAN, _SPAN_FADE = 64, 8

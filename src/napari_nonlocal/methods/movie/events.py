@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_nonlocal.methods.auto.cells import ramp
 from napari_nonlocal.methods.movie.squares import Squares, orthonormal
+from napari_nonlocal.methods.stages.bins import ramp
 
 PATTERNS = 4  # The strongest of a square that are searched.
 _JUMP = (4.0, 5.0)  # Standard errors over which a step goes from doubtful to certain.

@@ -5,9 +5,9 @@ import math
 
 import numpy as np
 
-from napari_nonlocal.kernels.resample import blur_planes
-from napari_nonlocal.methods.auto.cells import ramp
+from napari_nonlocal.kernels.resample import blurred
 from napari_nonlocal.methods.base import Block
+from napari_nonlocal.methods.stages.bins import ramp
 
 _DIFFERENCES = 2000  # So many give the noise's variance to within about 4%.
 _LOWEST_VARIANCE = 0.02
@@ -16,12 +16,6 @@ _SAMPLED_FRAMES = 32
 _WHITE = (1.6, 1.3)  # All change over the finest, from surely motion to surely noise.
 _LONGEST_AVERAGE = 8
 _INDEPENDENT = 0.8  # Frames that differ by this share of the noise have little of it in common.
-
-
-def blurred(planes: np.ndarray, width: float) -> np.ndarray:
-    """A Gaussian blur of the last two axes."""
-    taps = np.exp(-0.5 * (np.arange(-int(3 * width), int(3 * width) + 1) / width) ** 2)
-    return blur_planes(planes, taps / taps.sum())
 
 
 def pixel_variance(block: Block) -> np.ndarray:

@@ -8,10 +8,10 @@ pilot is smooth in time, so what it missed for that reason is first given back t
 import numpy as np
 from scipy.ndimage import correlate1d
 
-from napari_nonlocal.methods.auto.cells import ramp
 from napari_nonlocal.methods.base import Block
 from napari_nonlocal.methods.movie.events import PATTERNS, Events
 from napari_nonlocal.methods.movie.squares import Squares, orthonormal, times
+from napari_nonlocal.methods.stages.bins import ramp
 
 _PENALTY = 0.7  # The noise's variance in the Wiener gain. Below 1, as the pilot is too weak.
 _FAINTEST_COURSE = 1.0  # One with less energy in the pilot would get no gain to speak of.

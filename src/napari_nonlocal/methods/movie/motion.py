@@ -2,15 +2,14 @@
 
 import numpy as np
 
-from napari_nonlocal.methods.auto.cells import ramp
-from napari_nonlocal.methods.auto.grids import Region
-from napari_nonlocal.methods.auto.scales import Scale
-from napari_nonlocal.methods.auto.stages import Context, Groups, merged
-from napari_nonlocal.methods.auto.streams import Stream
-from napari_nonlocal.methods.base import Box
-from napari_nonlocal.methods.movie.frame_noise import blurred
+from napari_nonlocal._boxes import Box
+from napari_nonlocal.kernels.resample import blurred
+from napari_nonlocal.methods.auto.filters import Context, Groups, merged
 from napari_nonlocal.methods.movie.section import MERGE, Section
-from napari_nonlocal.methods.movie.windows import relative
+from napari_nonlocal.methods.stages.bins import ramp
+from napari_nonlocal.methods.stages.pyramid import Scale
+from napari_nonlocal.methods.stages.stage import Region, Stage
+from napari_nonlocal.methods.stages.windows import relative
 
 #: Where the whole scene drifts, patches of several frames come first.
 _DEEP_GROUPS = Groups((3, 6, 8), step=(3, 6, 8), window=(7, 8, 8), members=64, penalty=0.9)
@@ -71,8 +70,8 @@ def _needed(groups: Groups, box: Box, scale: Scale) -> Box:
 def _change(groups: Groups, box: Box, guide: Region, added: Region, section: Section) -> np.ndarray:
     """What groups clearly change in a box of the guide. They leave coarse noise, which it lacks."""
     volume, shape = section.volume(_WORK), section.scale.shape
-    values = Stream(volume, shape, (), lambda part: (volume.values[:, *part] + added[part],))
-    scene = Stream(volume, shape, (), lambda part: (guide[part] + added[part],))
+    values = Stage(volume, shape, (), lambda part: (volume.values[:, *part] + added[part],))
+    scene = Stage(volume, shape, (), lambda part: (guide[part] + added[part],))
     context = Context(0, section.scale, section.noise(), 1.0)
     solved = groups.solved(values, scene, context)
 
@@ -80,5 +79,5 @@ def _change(groups: Groups, box: Box, guide: Region, added: Region, section: Sec
         change = solved[part] - scene[part]
         return change, np.broadcast_to(np.float32(0), change.shape)
 
-    both = Stream(volume, shape, [solved.near(), scene.near()], difference)
+    both = Stage(volume, shape, [solved.near(), scene.near()], difference)
     return merged(MERGE, both, context).run(box)[box]

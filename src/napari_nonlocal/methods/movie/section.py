@@ -6,14 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_nonlocal.methods.auto.cascade import cascade
-from napari_nonlocal.methods.auto.grids import Region
+from napari_nonlocal.methods.auto.filters import SlidingDct
 from napari_nonlocal.methods.auto.levels import Level
-from napari_nonlocal.methods.auto.noise_level import NoiseLevel
-from napari_nonlocal.methods.auto.scales import Scale
-from napari_nonlocal.methods.auto.stages import SlidingDct
-from napari_nonlocal.methods.auto.streams import Stream
-from napari_nonlocal.methods.base import Block, Geometry
+from napari_nonlocal.methods.block import Block, Geometry
 from napari_nonlocal.methods.movie.squares import Squares
+from napari_nonlocal.methods.stages.noise_level import NoiseLevel
+from napari_nonlocal.methods.stages.pyramid import Scale
+from napari_nonlocal.methods.stages.stage import Region, Stage
 
 _BRIEF = SlidingDct((4, 8, 8), (2, 2, 2))
 _WIDE = SlidingDct((8, 16, 16), (4, 8, 8))
@@ -65,8 +64,8 @@ class Section:
 
     def noise(self) -> NoiseLevel:
         """A new stage, since each serves one chain."""
-        cells = Region(np.full((1, 1, 1, 1), self.variance, np.float32), (0, 0, 0))
-        return NoiseLevel(Stream.holding(self.block, cells, (1, 1, 1)))
+        bins = Region(np.full((1, 1, 1, 1), self.variance, np.float32), (0, 0, 0))
+        return NoiseLevel(Stage.holding(self.block, bins, (1, 1, 1)))
 
     def pilot(self, frames: slice, work: float) -> np.ndarray:
         """A first estimate of some frames, from sliding DCTs in space and time."""
@@ -77,6 +76,6 @@ class Section:
                 Scale.pyramid(volume.geometry, len(_PILOT)), _PILOT, strict=False
             )
         ]
-        values = Stream.holding(volume, Region(volume.values, (0, 0, 0)), self.changes.shape)
+        values = Stage.holding(volume, Region(volume.values, (0, 0, 0)), self.changes.shape)
         box = (frames, *volume.core[1:])
         return cascade(levels, values, self.noise(), 0).run(box)[box][0]

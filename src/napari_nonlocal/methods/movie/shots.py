@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from napari_nonlocal.methods.auto.cells import binned
-from napari_nonlocal.methods.auto.grids import Region
 from napari_nonlocal.methods.base import Block
 from napari_nonlocal.methods.movie.frame_noise import independent_step
+from napari_nonlocal.methods.stages.bins import binned
+from napari_nonlocal.methods.stages.stage import Region
 
 _CELL = (1, 8, 8)
 _WIDESPREAD = 0.75  # A change is judged by this quantile of the cells: a quarter must show it.

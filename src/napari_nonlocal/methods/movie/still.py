@@ -1,11 +1,13 @@
 """The part of a movie that stays, or changes only as slowly as bleaching and drift do."""
 
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_nonlocal.methods.auto import Auto
-from napari_nonlocal.methods.base import Block, Box
+from napari_nonlocal.kernels.resample import blurred
+from napari_nonlocal.methods import intensity
+from napari_nonlocal.methods.base import Block, BlockFilter, Box
 from napari_nonlocal.methods.movie import frame_noise
 
 _FRAMES_FOR_TREND = 12  # With fewer, a trend costs more time than it gains.
@@ -26,7 +28,7 @@ class Still:
     sigma: np.ndarray
 
     @classmethod
-    def of(cls, block: Block, method: Auto) -> "Still":
+    def of(cls, block: Block, method: BlockFilter) -> "Still":
         """Denoise the mean and the trend of all frames of a block."""
         frames, *shape = block.values.shape
         degree = _DEGREE if frames >= _FRAMES_FOR_TREND else 0
@@ -55,7 +57,7 @@ class Still:
             replace(whole, values=noisy[:1]),
             replace(whole, values=noisy[1:], sigma=sigma[None]),
         ]
-        denoised = block.map(method.filter, blocks[: len(noisy)])
+        denoised = block.map(functools.partial(intensity.filtered, method), blocks[: len(noisy)])
         return cls(courses, noisy, np.array(list(denoised), np.float32), sigma)
 
     def at(self, frames: slice, box: Box) -> np.ndarray:
@@ -77,7 +79,7 @@ def _telling_pair(images: np.ndarray) -> np.ndarray:
     They span the mean and the trend that shows most structure. The first of them holds all the
     structure that it can: that of a scene which only bleaches is then estimated once, not twice.
     """
-    fine, coarse = (frame_noise.blurred(images, width) for width in _STRUCTURE)
+    fine, coarse = (blurred(images, width) for width in _STRUCTURE)
     structure = (fine - coarse).reshape(len(images), -1).astype(np.float64)
     products = structure @ structure.T
     pair = np.eye(2, len(images))

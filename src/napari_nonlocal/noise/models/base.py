@@ -128,8 +128,8 @@ class NoiseModel(ABC):
         A method that is not `averaging` gets a true variance stabilisation.
         """
 
-    def from_domain(self, filtered: np.ndarray) -> np.ndarray:
-        """Restore, and maybe overwrite, float64 values of a `domain` that is not for averaging."""
+    def from_domain(self, filtered: np.ndarray, averaging: bool) -> np.ndarray:
+        """Restore, and maybe overwrite, float64 values that were filtered in a `domain`."""
         return self.restore(filtered)
 
     def linear_units(self) -> tuple[maps.Value, maps.Value]:

@@ -1,6 +1,5 @@
 """What a noise model hands to a method."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,9 +13,6 @@ class Domain:
     ----------
     values
         What is averaged. Its noise has a standard deviation of 1, or of `sigma`.
-    restore
-        `restore(filtered, box)` turns the filtered `values[box]` back into the image's units.
-        It may overwrite them.
     sigma
         The standard deviation of each value, where the noise is still uneven.
     compared
@@ -24,11 +20,10 @@ class Domain:
     precision
         A factor on each squared difference of `compared`, taken at the candidate patch.
     padding
-        True where the detector cannot have made the values, which `restore` gives back unchanged.
+        True where the detector cannot have made the values, which must come back unchanged.
     """
 
     values: np.ndarray
-    restore: Callable[[np.ndarray, tuple[slice, ...]], np.ndarray]
     sigma: np.ndarray | None = None
     compared: np.ndarray | None = None
     precision: np.ndarray | None = None

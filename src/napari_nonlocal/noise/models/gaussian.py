@@ -58,9 +58,9 @@ class Gaussian(NoiseModel):
         unit = self._unit
         block /= unit
         uneven = np.broadcast_to(self.sigma / unit, block.shape) if np.ndim(self.sigma) else None
-        return Domain(block, lambda filtered, _: self.from_domain(filtered), sigma=uneven)
+        return Domain(block, sigma=uneven)
 
-    def from_domain(self, filtered: np.ndarray) -> np.ndarray:
+    def from_domain(self, filtered: np.ndarray, averaging: bool) -> np.ndarray:
         return np.multiply(filtered, self._unit, out=filtered)
 
     def linear_units(self) -> tuple[float, float]:

@@ -160,23 +160,14 @@ class PoissonGaussian(NoiseModel):
         return counts
 
     def domain(self, block: np.ndarray, averaging: bool) -> Domain:
-        padding, shape = None if self.cutoff else self._padding(block), block.shape
-        original = None if padding is None else block.copy()
+        padding = None if self.cutoff else self._padding(block)
         shifted = self._shifted(block)
         if padding is not None:
             shifted[padding] = 0
         _raise_dropouts(shifted)
+        return Domain(anscombe.root(shifted, self._filter_knee), padding=padding)
 
-        def restore(filtered: np.ndarray, box: tuple[slice, ...]) -> np.ndarray:
-            there = self.map_arrays(lambda values: np.broadcast_to(values, shape)[box])
-            restored = there.from_domain(np.asarray(filtered, np.float64))
-            if padding is not None and original is not None:
-                np.copyto(restored, original[box], where=padding[box])
-            return restored
-
-        return Domain(anscombe.root(shifted, self._filter_knee), restore, padding=padding)
-
-    def from_domain(self, filtered: np.ndarray) -> np.ndarray:
+    def from_domain(self, filtered: np.ndarray, averaging: bool) -> np.ndarray:
         return self._restored(filtered, self._filter_knee)
 
     def linear_units(self) -> tuple[maps.Value, maps.Value]:

@@ -84,15 +84,19 @@ class Rician(NoiseModel):
         self.check_image(block)
         block /= self.sigma
         if not averaging:
-            return Domain(_stabilized(block), lambda filtered, _: self.restore(filtered))
+            return Domain(_stabilized(block))
         # Half the squared magnitude has the mean u²/2 + 1 and the variance u² + 1.
         power = block**2 / 2
         return Domain(
             power,
-            lambda filtered, _: self.sigma * np.sqrt(np.maximum(2 * filtered - 2, 0)),
             sigma=np.sqrt(np.maximum(2 * maps.local_mean(power, 2) - 1, 1)),
             compared=block,
         )
+
+    def from_domain(self, filtered: np.ndarray, averaging: bool) -> np.ndarray:
+        if not averaging:
+            return self.restore(filtered)
+        return self.sigma * np.sqrt(np.maximum(2 * filtered - 2, 0))
 
     def _draw(self, clean: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         self.check_image(clean)

@@ -58,16 +58,18 @@ class Speckle(NoiseModel):
 
     def domain(self, block: np.ndarray, averaging: bool) -> Domain:
         if not averaging:
-            return Domain(self.stabilize(block), lambda filtered, _: self.restore(filtered))
+            return Domain(self.stabilize(block))
         # In units of σ², a value's variance is its mean. Below 1, the noise exceeds the signal.
         block /= self.sigma**2
         return Domain(
             block,
-            lambda filtered, _: filtered * self.sigma**2,
             sigma=np.sqrt(np.maximum(maps.local_mean(block, 2), 1)),
             compared=block,
             precision=1 / np.maximum(block, 1),
         )
+
+    def from_domain(self, filtered: np.ndarray, averaging: bool) -> np.ndarray:
+        return filtered * self.sigma**2 if averaging else self.restore(filtered)
 
     def linear_units(self) -> tuple[float, float]:
         return 0.0, self.sigma**2

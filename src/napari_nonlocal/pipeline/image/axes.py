@@ -10,14 +10,17 @@ from typing import Any
 
 import numpy as np
 
+from napari_nonlocal._boxes import Box, shape_of, whole, within
 from napari_nonlocal.errors import InputError, InputTypeError
+from napari_nonlocal.pipeline.image.missing import unmasked
+
+__all__ = ["Box", "shape_of", "within"]
 
 SPATIAL = "ZYX"
 CHANNELS = "CS"
 _PLANE_LETTERS = "QRUVWABDEFGHIJKLMNOP"
 
 Index = tuple[int | slice, ...]
-Box = tuple[slice, ...]
 Spacing = Mapping[str, float] | Sequence[float]
 
 
@@ -25,8 +28,7 @@ def as_image(image: Any, name: str = "image") -> Any:
     """Check that `image` holds real numbers. Lazy arrays are returned unread."""
     if hasattr(image, "dims") and hasattr(image, "coords"):  # xarray
         image = image.data
-    if np.ma.isMaskedArray(image) and image.dtype.kind in "iuf":
-        image = np.ma.filled(image.astype(np.result_type(image.dtype, np.float32)), np.nan)
+    image = unmasked(image)
     if not is_lazy(image):
         try:
             image = np.asarray(image)
@@ -51,21 +53,6 @@ def as_image(image: Any, name: str = "image") -> Any:
 def is_lazy(array: Any) -> bool:
     """Whether `array` is chunked and read on demand, as dask and zarr arrays are."""
     return not isinstance(array, np.ndarray) and hasattr(array, "chunks")
-
-
-def shape_of(box: Box) -> tuple[int, ...]:
-    """The length of a box along each axis."""
-    return tuple(span.stop - span.start for span in box)
-
-
-def within(index: Index, box: Box) -> Any:
-    """An index into an image, counted from the corner of `box` instead."""
-    return tuple(
-        slice(item.start - span.start, item.stop - span.start)
-        if isinstance(item, slice)
-        else item - span.start
-        for item, span in zip(index, box, strict=True)
-    )
 
 
 def default_axes(shape: Sequence[int]) -> str:
@@ -141,7 +128,7 @@ class Layout:
     @property
     def whole(self) -> Box:
         """The box of the whole image."""
-        return tuple(slice(0, length) for length in self.shape)
+        return whole(self.shape)
 
     def length(self, letter: str) -> int:
         """The length of an axis; 1 if the image has none of that name."""

@@ -1,4 +1,4 @@
-"""An image with its mask and labels."""
+"""An image with its mask, labels and guide."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -19,6 +19,7 @@ from napari_nonlocal.pipeline.image.axes import (
     is_lazy,
     within,
 )
+from napari_nonlocal.pipeline.image.missing import can_be_missing
 from napari_nonlocal.pipeline.noise_estimate import layout_of
 
 
@@ -46,6 +47,7 @@ class Source:
     layout: Layout
     mask: AlignedArray | None = None
     labels: AlignedArray | None = None
+    guide: AlignedArray | None = None
 
     @classmethod
     def of(
@@ -55,6 +57,7 @@ class Source:
         mask: Any = None,
         labels: Any = None,
         models: int = 0,
+        guide: Any = None,
     ) -> "Source":
         """Check the arguments against each other.
 
@@ -65,13 +68,11 @@ class Source:
         layout = (
             Layout.of(image.shape, axes).for_models(models) if models else layout_of(image, axes)
         )
-        phases = None if labels is None else AlignedArray.fit(labels, layout, "labels")
-        if phases is not None and np.dtype(phases.array.dtype).kind == "f":
-            raise InputTypeError(
-                f"labels has dtype {phases.array.dtype}; pass integers, one for each phase."
-            )
-        inside = None if mask is None else AlignedArray.fit(mask, layout, "mask")
-        return cls(image, layout, inside, phases)
+        given = {"mask": mask, "labels": labels, "guide": guide}
+        aligned = {k: AlignedArray.fit(v, layout, k) for k, v in given.items() if v is not None}
+        if labels is not None and (dtype := np.dtype(aligned["labels"].array.dtype)).kind == "f":
+            raise InputTypeError(f"labels has dtype {dtype}; pass integers, one for each phase.")
+        return cls(image, layout, **aligned)
 
     def for_models(self, count: int) -> "Source":
         """The same source, with the layout that so many noise models imply."""
@@ -80,12 +81,12 @@ class Source:
     @property
     def may_have_holes(self) -> bool:
         """Whether any pixel can be missing or masked."""
-        return self.mask is not None or np.dtype(self.image.dtype).kind == "f"
+        return self.mask is not None or can_be_missing(self.image.dtype)
 
     @property
     def arrays(self) -> dict[str, Any]:
-        """The image, and the mask and labels if there are any, by name."""
-        others = {"mask": self.mask, "labels": self.labels}
+        """The image, and those that go with it, by name."""
+        others = {"mask": self.mask, "labels": self.labels, "guide": self.guide}
         return {"image": self.image} | {name: one.array for name, one in others.items() if one}
 
     def with_arrays(self, arrays: Mapping[str, Any]) -> "Source":

@@ -1,20 +1,22 @@
 """Maps a function with a halo over an image: in tiles, on threads, lazily if need be."""
 
+import contextlib
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
+from napari_nonlocal._boxes import Box, around, grow, overlap, shape_of, split, within
 from napari_nonlocal.errors import InputError
-from napari_nonlocal.methods.base import grow
-from napari_nonlocal.pipeline.image.axes import SPATIAL, Box, is_lazy, shape_of, within
+from napari_nonlocal.methods.stages.windows import Windows
+from napari_nonlocal.pipeline.image.axes import CHANNELS, SPATIAL, is_lazy
 from napari_nonlocal.pipeline.image.source import Source
 from napari_nonlocal.pipeline.progress import Progress, part_of
-from napari_nonlocal.pipeline.tiling import tiles
+from napari_nonlocal.pipeline.tiling.blas import serial_blas
 from napari_nonlocal.pipeline.tiling.chunks import chunk_boxes, chunk_shape, stored_chunk_shape
 from napari_nonlocal.pipeline.tiling.thread_pool import Checkpoint, Map, ThreadPool, checked_workers
 
@@ -23,7 +25,8 @@ from napari_nonlocal.pipeline.tiling.thread_pool import Checkpoint, Map, ThreadP
 class Tile:
     """A thread's work: the (Z, Y, X) box `core`, at position `at` along all other axes.
 
-    A function may store its result in `out` by itself, and return that.
+    It spans `length` frames from its position along T. `write(at, box, values)` stores results in
+    a (T, Z, Y, X) box of a channel.
     """
 
     source: Source
@@ -31,41 +34,53 @@ class Tile:
     core: Box
     checkpoint: Checkpoint
     map: Map = map
-    out: np.ndarray | None = None
+    write: Callable[[Mapping[str, int], Box, np.ndarray], None] = lambda at, box, values: None
+    length: int = 1
+
+    @property
+    def frames(self) -> slice:
+        return slice(self.at.get("T", 0), self.at.get("T", 0) + self.length)
 
     def with_halo(self, halo: tuple[int, ...] = (0, 0, 0, 0)) -> tuple[Box, Box]:
         """The (T, Z, Y, X) box of the tile with `halo`, and the tile's place in that."""
-        layout, frame = self.source.layout, self.at.get("T", 0)
-        return grow(
-            (slice(frame, frame + 1), *self.core), halo, (layout.length("T"), *layout.volume)
-        )
+        layout = self.source.layout
+        return grow((self.frames, *self.core), halo, (layout.length("T"), *layout.volume))
 
     def read(self, box: Box) -> np.ndarray:
         """The pixels of a (T, Z, Y, X) box, in the image's dtype."""
         layout = self.source.layout
         return layout.to_block(self.source.image[layout.index(self.at, box)])
 
-    def pixels(self) -> np.ndarray:
-        """The tile's own (Z, Y, X) pixels."""
-        return self.read(self.with_halo()[0])[0]
 
+class TileFunction:
+    """What is done to each tile of one channel. This base class copies it."""
 
-class TileFunction(Protocol):
-    """What is done to each tile of one channel."""
+    #: All the channels that one call writes, if they are several.
+    channels: tuple[Mapping[str, int], ...] = ()
 
     @property
-    def largest_tile(self) -> tuple[int, ...]:
-        """The largest (Z, Y, X) tile that one call should get."""
+    def windows(self) -> tuple[Windows, ...]:
+        """The tiles along (T, Z, Y, X), if they are fixed. A call then gets all its frames."""
+        return ()
 
     @property
     def threads(self) -> int:
         """How many threads one call can keep busy through `Tile.map`."""
+        return 1
 
     def halo(self, holes: bool) -> tuple[int, ...]:
         """How far along (T, Z, Y, X) a call reads beyond its tile, if pixels can be missing."""
+        return (0, 0, 0, 0)
 
-    def __call__(self, tile: Tile) -> np.ndarray:
-        """The tile's (Z, Y, X) result."""
+    def tiles(self, box: Box, at_least: int, shape: tuple[int, ...]) -> list[Box]:
+        """The tiles for a (Z, Y, X) box in a `shape`; `at_least` so many, if that pays."""
+        return split(box, (1, 512, 1024), at_least, shape, self.halo(holes=False)[1:])
+
+    def __call__(self, tile: Tile) -> np.ndarray | None:
+        """The tile's (Z, Y, X) result, unless the function writes it by itself."""
+        box = (tile.frames, *tile.core)
+        tile.write(tile.at, box, tile.read(box))
+        return None
 
 
 @dataclass(frozen=True)
@@ -86,16 +101,37 @@ class TileMap:
         layout = self.source.layout
         widest = np.max([each.halo(self.source.may_have_holes) for each in self.functions], 0)
         by_letter = dict(zip(layout.slots, widest.tolist(), strict=True))
+        if "T" in self._windows:  # A window's first frames fade into the last of the one before.
+            by_letter["T"] += self._windows["T"].step
         return tuple(by_letter.get(letter, 0) for letter in layout.axes)
 
     @property
     def grain(self) -> tuple[int, ...]:
         """Chunks whose sides are multiples of this have the least work in common."""
-        return (1,) * len(self.source.layout.shape)
+        layout, windows = self.source.layout, self._windows
+        return tuple(
+            min(windows[a].step, layout.length(a)) if a in windows else 1 for a in layout.axes
+        )
 
     def needed(self, box: Box) -> Box:
         """All that the result in any box depends on."""
-        return grow(box, self.halo, self.source.layout.shape)[0]
+        layout, windows = self.source.layout, self._windows
+        pairs = list(zip(layout.axes, box, strict=True))
+        covered = tuple(windows[a].cover(span) if a in windows else span for a, span in pairs)
+        halo = [
+            0 if a == "T" and a in windows else n
+            for a, n in zip(layout.axes, self.halo, strict=True)
+        ]
+        return around(covered, halo, layout.shape)
+
+    @property
+    def _windows(self) -> dict[str, Windows]:
+        """The axes along which tiles are fixed. Joint channels make one window."""
+        layout = self.source.layout
+        windows = dict(zip(layout.slots, self.functions[0].windows, strict=False))
+        if any(len(function.channels) > 1 for function in self.functions):
+            windows |= {a: Windows(layout.length(a), layout.length(a)) for a in CHANNELS}
+        return windows
 
     def result(self, workers: int | None = None, progress: Progress | None = None) -> Any:
         """The whole result: lazy if the image is."""
@@ -132,41 +168,72 @@ class TileMap:
         return self.compute(box)
 
     def _fill(self, out: np.ndarray, box: Box, workers: int, progress: Progress | None) -> None:
-        layout, function = self.source.layout, self.functions[0]
+        """The one loop over tiles."""
+        layout, first = self.source.layout, self.functions[0]
         spans = dict(zip(layout.axes, box, strict=True))
-        outer = {a: range(s.start, s.stop) for a, s in spans.items() if a not in SPATIAL}
+        wanted = tuple(spans.get(letter, slice(0, 1)) for letter in layout.slots)
+        length = shape_of(wanted)[0] if first.windows else 1
+        outer = {
+            letter: range(span.start, span.stop, length if letter == "T" else 1)
+            for letter, span in spans.items()
+            if letter not in SPATIAL + CHANNELS
+        }
+        jobs = self._jobs(spans)
         planes = math.prod(map(len, outer.values()))
-        at_once = math.ceil(workers / function.threads)
-        cores = tiles.split(
-            tuple(spans.get(letter, slice(0, 1)) for letter in layout.slots[1:]),
-            function.largest_tile,
-            at_once // math.gcd(at_once, planes) if planes < 4 * at_once else 1,
-            layout.volume,
-            function.halo(holes=False)[1:],
-        )
+        at_once, count = math.ceil(workers / first.threads), planes * len(jobs)
+        at_least = at_once // math.gcd(at_once, count) if count < 4 * at_once else 1
+        work = [
+            (*job, core)
+            for job in jobs
+            for core in job[1].tiles(wanted[1:], at_least, layout.volume)
+        ]
         pool, is_helped, limit = ThreadPool(workers), at_once < workers, None
         if is_helped:
-            # A plane is small, so one more can fill the gaps that serial steps leave.
-            limit = at_once + 1 if layout.volume[0] == 1 else at_once
+            # One more tile fills the gaps that serial steps leave, unless it is a large volume.
+            limit = at_once + (layout.volume[0] == 1 or bool(first.windows))
 
-        def write(at: Mapping[str, int], core: Box, checkpoint: Checkpoint) -> None:
-            tile = Tile(self.source, at, core, checkpoint, pool.map if is_helped else map)
-            place = within(layout.index(at, tile.with_halo()[0]), box)
-            target = layout.to_block(out[(*place, ...)])[0]
-            if (result := self._result_of(replace(tile, out=target))) is not target:
-                store(target, result)
+        def write(at: Mapping[str, int], own: Box, values: np.ndarray) -> None:
+            part = overlap(own, wanted)
+            if min(shape_of(part)) > 0 and _holds(spans, at):
+                target = out[(*within(layout.index(at, part), box), ...)]
+                store(layout.to_block(target), values[within(part, own)])
 
-        def tasks() -> Iterator[Callable[[Checkpoint], None]]:
-            for at, core in itertools.product(itertools.product(*outer.values()), cores):
-                yield functools.partial(write, dict(zip(outer, at, strict=True)), core)
+        def run(
+            at: Mapping[str, int], function: TileFunction, core: Box, check: Checkpoint
+        ) -> None:
+            tile = Tile(self.source, at, core, check, pool.map if is_helped else map, write, length)
+            if (result := function(tile)) is not None:
+                write(at, (tile.frames, *core), result[None])
 
-        pool.run(tasks(), planes * len(cores), progress, steps=100, at_once=limit)
+        tasks = (
+            functools.partial(run, dict(zip(outer, plane, strict=True)) | channel, function, core)
+            for plane in itertools.product(*outer.values())
+            for channel, function, core in work
+        )
+        # Movies and joint channels use large matrix products.
+        with serial_blas() if self._windows else contextlib.nullcontext():
+            pool.run(tasks, planes * len(work), progress, steps=100, at_once=limit)
 
-    def _result_of(self, tile: Tile) -> np.ndarray:
-        layout = self.source.layout
-        if layout.is_alpha(tile.at):
-            return tile.pixels() if self.intensities else np.zeros(1, self.dtype)
-        return self.functions[layout.channel_of(tile.at)](tile)
+    def _jobs(self, spans: Mapping[str, slice]) -> list[tuple[dict[str, int], TileFunction]]:
+        """The channels in a box with their functions. Of joint channels, one stands for all."""
+        layout, jobs = self.source.layout, {}
+        for at in layout.positions(CHANNELS):
+            if layout.is_alpha(at):
+                function = TileFunction() if self.intensities else _Zero()
+            else:
+                function = self.functions[layout.channel_of(at)]
+            if _holds(spans, at):
+                jobs[str(function.channels or at)] = at, function
+        return list(jobs.values())
+
+
+class _Zero(TileFunction):
+    def __call__(self, tile: Tile) -> np.ndarray:
+        return np.zeros(shape_of(tile.core), np.uint8)
+
+
+def _holds(spans: Mapping[str, slice], at: Mapping[str, int]) -> bool:
+    return all(spans[letter].start <= index < spans[letter].stop for letter, index in at.items())
 
 
 def store(target: np.ndarray, values: np.ndarray) -> None:
@@ -180,4 +247,10 @@ def store(target: np.ndarray, values: np.ndarray) -> None:
         # The largest 64-bit integers round up to a float that no longer fits.
         top = limits.max if float(limits.max) == limits.max else np.nextafter(limits.max, 0)
         values = np.clip(np.rint(values, dtype=np.float64), limits.min, top)
-    target[...] = values
+    try:
+        with np.errstate(over="raise"):
+            target[...] = values
+    except FloatingPointError:
+        raise InputError(
+            f"dtype={target.dtype.name!r} cannot hold the image's largest values; use 'float64'."
+        ) from None

@@ -7,53 +7,39 @@ stabilisation has in such light, and its errors differ from those of the cascade
 
 import numpy as np
 
-from napari_nonlocal.methods.auto.cells import ramp
+from napari_nonlocal._boxes import Box
 from napari_nonlocal.methods.auto.faint.choice import choose, reach
 from napari_nonlocal.methods.auto.faint.ladder import Level, removed_from
-from napari_nonlocal.methods.auto.grids import Region
-from napari_nonlocal.methods.auto.image import Image
-from napari_nonlocal.methods.auto.noise_level import LocalNoise
-from napari_nonlocal.methods.auto.streams import Stream
-from napari_nonlocal.methods.base import Box
+from napari_nonlocal.methods.stages.bins import ramp
+from napari_nonlocal.methods.stages.noise_level import LocalNoise
+from napari_nonlocal.methods.stages.stage import Stage
+from napari_nonlocal.methods.stages.view import View
 
-__all__ = ["reach", "residuals"]
+__all__ = ["mixed", "reach"]
 
 _CLEAR = (1.5, 0.7)  # A difference of so many σ is structure that only the cascade has seen.
 
 
-def residuals(image: Image, filtered: Stream, noise: LocalNoise) -> Stream:
-    """What is taken from the image, in its own units, once the blur is mixed into `filtered`."""
-
-    def plain(box: Box) -> np.ndarray:
-        restored = image.feed.restore(filtered[box], box)
-        residual = np.subtract(image.noisy(box), restored, dtype=restored.dtype)
-        return _unless_kept(residual.astype(np.float32), image, box)
-
-    if not image.geometry.unbiased:
-        inputs = [filtered.near(), image.pixels.near()]
-        return Stream(image.feed, filtered.shape, inputs, lambda box: (plain(box),))
-    levels = Level.pyramid(image)
-    losses = choose(image, levels, noise)
+def mixed(view: View, filtered: Stage, noise: LocalNoise) -> Stage:
+    """The result in the image's units, once the blur is mixed into `filtered`."""
+    if not view.geometry.unbiased:
+        return view.restored(filtered)
+    levels = Level.pyramid(view)
+    losses = choose(view, levels, noise)
     wider = removed_from(levels[1:], losses)
 
-    def mixed(box: Box) -> tuple[np.ndarray]:
-        residual, touching = plain(box), losses.tents.touching(box)
-        if not (shares := losses.stream.layer(1, touching)).any():
-            return (residual,)
+    def compute(box: Box) -> tuple[np.ndarray]:
+        result = view.restore(filtered[box], box)
+        if not (shares := losses.stage.layer(1, losses.splines.touching(box))).any():
+            return (result,)
         removed = levels[0].removed(wider, losses, box)
         assert removed is not None
-        unit = np.float32(image.feed.linear_units(box)[1])
-        change = _unless_kept(removed, image, box)
-        change -= residual / unit
-        change *= ramp(np.abs(change) / image.slopes(filtered[box]), *_CLEAR)
-        change *= losses.tents.interpolated(Region.at(touching, shares), box)
-        return (residual + unit * change,)
+        change = view.linear(box) - removed - view.linear(box, result)
+        change *= ramp(np.abs(change) / view.slopes(filtered[box]), *_CLEAR)
+        change *= losses.splines.interpolated(shares, box)
+        if (kept := view.layer("kept", box)) is not None:
+            change[kept] = 0
+        return (result + view.linear_units(box)[1] * change.astype(np.float64),)
 
     first, *others = levels[0].removed_inputs(wider, losses)
-    return Stream(image.feed, filtered.shape, [[filtered.near(), first], *others], mixed)
-
-
-def _unless_kept(residual: np.ndarray, image: Image, box: Box) -> np.ndarray:
-    if (kept := image.kept(box)) is not None:
-        residual[kept] = 0
-    return residual
+    return view.stage([[filtered.near(), first], *others], compute)

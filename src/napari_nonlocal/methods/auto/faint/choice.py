@@ -10,18 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_nonlocal.methods.auto.cells import binned, pixels_of, ramp
+from napari_nonlocal._boxes import Box, whole
 from napari_nonlocal.methods.auto.faint import ladder
 from napari_nonlocal.methods.auto.faint.ladder import Level, Losses
-from napari_nonlocal.methods.auto.grids import Region
-from napari_nonlocal.methods.auto.image import Image
-from napari_nonlocal.methods.auto.noise_level import CELL_SIZES, REACH, LocalNoise
-from napari_nonlocal.methods.auto.streams import Input, Stream
-from napari_nonlocal.methods.auto.tents import Tents
-from napari_nonlocal.methods.base import Box, Geometry
+from napari_nonlocal.methods.block import Geometry
+from napari_nonlocal.methods.stages.bins import binned, pixels_of, ramp
+from napari_nonlocal.methods.stages.noise_level import BIN_SIZES, REACH, LocalNoise
+from napari_nonlocal.methods.stages.splines import Splines
+from napari_nonlocal.methods.stages.stage import Input, Region, Stage
+from napari_nonlocal.methods.stages.view import View
 
 #: The (Z, Y, X) distance between windows. Smaller ones cannot tell the widest blurs apart.
-_PLANE_PITCH, _VOLUME_PITCH = (1, 96, 96), (8, 32, 32)
+_PLANE_SPACING, _VOLUME_SPACING = (1, 96, 96), (8, 32, 32)
 #: Where the blurs between two of the ladder lie, as gains of their rung.
 _BETWEEN = np.array([1, 2 / 3, 1 / 3], np.float32)[:, None, None, None]
 _TEMPERATURE = 1.5  # A blur whose error is larger by so many variances weighs 1/e as much.
@@ -45,65 +45,65 @@ _TINY = 1e-20
 def reach(geometry: Geometry) -> np.ndarray:
     """How far along (Z, Y, X) the tuned blur depends on the image."""
     enlarging, blurring = ladder.reach(geometry)
-    return enlarging + 2 * np.array(_pitch(geometry)) + np.maximum(blurring, (0, REACH, REACH))
+    return enlarging + 2 * np.array(_spacing(geometry)) + np.maximum(blurring, (0, REACH, REACH))
 
 
 class _Noise(NamedTuple):
-    """In each cell, or summed under each tent.
+    """In each cell, or summed under each spline.
 
     Attributes
     ----------
-    cells, level, seen
+    bins, level, seen
         1, and those views of `LocalNoise`.
     variance, squares
         The variance of linear values, as the finest detail shows it; and its square.
     """
 
-    cells: np.ndarray
+    bins: np.ndarray
     level: np.ndarray
     seen: np.ndarray
     variance: np.ndarray
     squares: np.ndarray
 
 
-def choose(image: Image, levels: Sequence[Level], noise: LocalNoise) -> Losses:
+def choose(view: View, levels: Sequence[Level], noise: LocalNoise) -> Losses:
     """The second layer has the share that the blur should have in the result."""
-    geometry, cell = image.geometry, levels[-1].binning
-    tents = Tents.over(geometry.shape, _pitch(geometry))
-    on_cells, statistics = tents.coarser(cell), [level.statistics() for level in levels]
-    steps = tuple(a // b for a, b in zip(cell, CELL_SIZES, strict=True))
+    geometry, cell = view.geometry, levels[-1].binning
+    splines = Splines(whole(geometry.shape), _spacing(geometry))
+    on_bins, statistics = ladder.coarser(splines, cell), [level.statistics() for level in levels]
+    steps = tuple(a // b for a, b in zip(cell, BIN_SIZES, strict=True))
     unit_energy = ladder.finest_energy(geometry.autocorrelation, geometry.shape[0] > 1)
 
-    def noise_cells(tops: Box) -> Box:
-        return pixels_of(on_cells.covered(tops), steps, noise.level.cells.shape)
+    def noise_bins(knots: Box) -> Box:
+        return pixels_of(on_bins.covered(knots), steps, noise.level.bins.shape)
 
-    def in_cells(finest: np.ndarray, tops: Box) -> _Noise:
-        box = noise_cells(tops)
+    def in_bins(finest: np.ndarray, knots: Box) -> _Noise:
+        box = noise_bins(knots)
         views = noise.level, noise.seen, noise.for_spots, noise.to_linear
-        level, seen, for_spots, to_linear = (one.cells.layer(one.layer, box) for one in views)
+        level, seen, for_spots, to_linear = (one.bins.layer(one.layer, box) for one in views)
         stacked = np.concatenate([level, seen, level * to_linear, for_spots * to_linear])
         level, seen, variance, usual = binned(Region.at(box, stacked), steps).data
         if not geometry.interpolated:
             variance = np.minimum(finest / unit_energy, _LOUDEST * usual)
         return _Noise(np.ones_like(level), level, seen, variance, variance * variance)
 
-    def compute(tops: Box) -> tuple[np.ndarray, np.ndarray]:
-        cells = on_cells.covered(tops)
-        found = [one[cells] for one in statistics]
-        local = in_cells(found[0][-1], tops)
-        sums = _Noise(*on_cells.sums(np.stack(local), tops).astype(np.float64) + _TINY)
-        products = on_cells.sums(np.concatenate([one[:-1] for one in found]), tops)
-        covariances = np.concatenate([level.self_covariances(cells) for level in levels])
-        own = on_cells.sums(covariances * local.variance, tops)
-        # In uneven noise the loudest cells make the estimate of the risk less sure.
+    def compute(knots: Box) -> tuple[np.ndarray, np.ndarray]:
+        bins = on_bins.covered(knots)
+        found = [one[bins] for one in statistics]
+        local = in_bins(found[0][-1], knots)
+        sums = _Noise(*on_bins.sums(np.stack(local), knots).astype(np.float64) + _TINY)
+        products = on_bins.sums(np.concatenate([one[:-1] for one in found]), knots)
+        covariances = np.concatenate([level.self_covariances(bins) for level in levels])
+        own = on_bins.sums(covariances * local.variance, knots)
+        # In uneven noise the loudest bins make the estimate of the risk less sure.
         sureness = math.prod(cell) * sums.variance / sums.squares
         losses = _losses(products[::2] * sureness, (products[1::2] - own) * sureness)
         return losses, _shares(geometry, ((1 - losses) * own).sum(axis=0) / sums.variance, sums)
 
-    inputs = [Input(noise.level.cells, noise_cells)]
-    inputs += [Input(one, on_cells.covered) for one in reversed(statistics)]
-    cost = math.prod(tents.pitch) / _CHEAPER
-    return Losses(Stream(image.feed, tents.counts, inputs, compute, cost=cost), tents)
+    inputs = [Input(noise.level.bins, noise_bins)]
+    inputs += [Input(one, on_bins.covered) for one in reversed(statistics)]
+    cost = math.prod(splines.spacing) / _CHEAPER
+    return Losses(Stage(view, splines.counts, inputs, compute, cost=cost), splines)
 
 
 def _losses(energy: np.ndarray, match: np.ndarray) -> np.ndarray:
@@ -124,7 +124,7 @@ def _losses(energy: np.ndarray, match: np.ndarray) -> np.ndarray:
 def _shares(geometry: Geometry, passed: np.ndarray, sums: _Noise) -> np.ndarray:
     shares = _looked_up(_VOLUME_SHARES if geometry.shape[0] > 1 else _PLANE_SHARES, passed)
     if geometry.dark is not None:
-        shares = np.maximum(shares, _looked_up(_DARK_SHARES, sums.level / sums.cells))
+        shares = np.maximum(shares, _looked_up(_DARK_SHARES, sums.level / sums.bins))
     return (shares * ramp(sums.seen / sums.level, *_PATTERN)).astype(np.float32)[None]
 
 
@@ -132,5 +132,5 @@ def _looked_up(table: dict[float, float], at: np.ndarray) -> np.ndarray:
     return np.interp(np.log(at.clip(_TINY)), np.log(list(table)), list(table.values()))
 
 
-def _pitch(geometry: Geometry) -> tuple[int, ...]:
-    return _VOLUME_PITCH if geometry.shape[0] > 1 else _PLANE_PITCH
+def _spacing(geometry: Geometry) -> tuple[int, ...]:
+    return _VOLUME_SPACING if geometry.shape[0] > 1 else _PLANE_SPACING

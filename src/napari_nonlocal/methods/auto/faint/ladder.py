@@ -13,22 +13,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from napari_nonlocal._boxes import Box, around
 from napari_nonlocal.kernels.resample import Taps, blur_along
-from napari_nonlocal.methods.auto.cells import (
+from napari_nonlocal.methods.block import Geometry
+from napari_nonlocal.methods.stages.bins import (
     AXES,
+    bin_counts,
     binned,
-    cell_counts,
-    cells_of,
+    bins_of,
     covariance,
     pixels_of,
 )
-from napari_nonlocal.methods.auto.grids import Region, around
-from napari_nonlocal.methods.auto.image import Image
-from napari_nonlocal.methods.auto.streams import Input, Stream
-from napari_nonlocal.methods.auto.tents import Tents
-from napari_nonlocal.methods.base import Box, Geometry
+from napari_nonlocal.methods.stages.splines import Splines
+from napari_nonlocal.methods.stages.stage import Input, Region, Stage
+from napari_nonlocal.methods.stages.view import View
 
-#: The (Z, Y, X) binning of each level. The last is also the size of the cells that are summed.
+#: The (Z, Y, X) binning of each level. The last is also the size of the bins that are summed.
 _PLANE = ((1, 1, 1), (1, 2, 2), (1, 4, 4), (1, 8, 8), (1, 16, 16))
 _VOLUME = ((1, 1, 1), (2, 2, 2), (4, 4, 4), (4, 8, 8))
 #: Each blur of a level is made from the one before. Their variances are 1/2 and 1, then 2 and 4.
@@ -53,20 +53,20 @@ def reach(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
 class Level:
     """The image binned by `binning`, in linear units. The finest level has no stage of its own."""
 
-    image: Image
+    view: View
     binning: tuple[int, ...]
-    stream: Stream
+    stage: Stage
     coarser: "Level | None"
 
     @classmethod
-    def pyramid(cls, image: Image) -> list["Level"]:
+    def pyramid(cls, view: View) -> list["Level"]:
         """All levels, from the finest."""
-        sizes, streams = binnings(image.geometry), [image.pixels]
+        sizes, stages = binnings(view.geometry), [view.pixels]
         for fine, coarse in itertools.pairwise(sizes):
-            streams.append(cls(image, fine, streams[-1], None)._binned(coarse))
+            stages.append(cls(view, fine, stages[-1], None)._binned(coarse))
         levels: list[Level] = []
-        for binning, stream in zip(sizes[::-1], streams[::-1], strict=True):
-            levels.insert(0, cls(image, binning, stream, levels[0] if levels else None))
+        for binning, stage in zip(sizes[::-1], stages[::-1], strict=True):
+            levels.insert(0, cls(view, binning, stage, levels[0] if levels else None))
         return levels
 
     @property
@@ -79,15 +79,15 @@ class Level:
         return len(self.blurs) - (self.coarser is None)
 
     def values(self, box: Box) -> np.ndarray:
-        return self.image.linear(box) if self.stream is self.image.pixels else self.stream[box]
+        return self.view.linear(box) if self.stage is self.view.pixels else self.stage[box]
 
     def inputs(self) -> list[Input]:
         """For a stage on this level's grid that calls `ladder`."""
-        own = [self.stream.near(self._radii(self.blurs))]
+        own = [self.stage.near(self._radii(self.blurs))]
         if (coarser := self.coarser) is None:
             return own
-        radii, shape = self._radii(_BLURS[:1]), coarser.stream.shape
-        return [Input(coarser.stream, lambda box: around(self.sources(box), radii, shape)), *own]
+        radii, shape = self._radii(_BLURS[:1]), coarser.stage.shape
+        return [Input(coarser.stage, lambda box: around(self.sources(box), radii, shape)), *own]
 
     def ladder(self, box: Box) -> list[np.ndarray]:
         """The values in a box, then their blurs from the narrowest to the next level's first."""
@@ -102,7 +102,7 @@ class Level:
         assert self.coarser is not None
         steps = self._steps(self.coarser.binning)
         radii = [2 * (step - 1) for step in steps]
-        return around(cells_of(box, steps), radii, self.coarser.stream.shape)
+        return around(bins_of(box, steps), radii, self.coarser.stage.shape)
 
     def enlarged(self, data: np.ndarray, box: Box) -> np.ndarray:
         """`box` of this level, from its `sources`."""
@@ -116,17 +116,17 @@ class Level:
                 )
         return data
 
-    def statistics(self) -> Stream:
+    def statistics(self) -> Stage:
         """In each cell of the widest binning, the means that tell a blur's error.
 
         For each rung: its energy, and its product with all that the wider blur lacks. Last comes
         the energy of what even the level's narrowest blur lacks.
         """
-        sizes = self._steps(binnings(self.image.geometry)[-1])
-        shape = self.stream.shape
+        sizes = self._steps(binnings(self.view.geometry)[-1])
+        shape = self.stage.shape
 
-        def compute(cells: Box) -> tuple[np.ndarray]:
-            box = pixels_of(cells, sizes, shape)
+        def compute(bins: Box) -> tuple[np.ndarray]:
+            box = pixels_of(bins, sizes, shape)
             values, *blurs = self.ladder(box)
             products = np.empty((2 * self.rungs + 1, *values.shape[1:]), np.float32)
             np.square(np.subtract(values[0], blurs[0][0], out=products[-1]), out=products[-1])
@@ -137,29 +137,29 @@ class Level:
                 rung *= rung
             return (binned(Region.at(box, products), sizes).data,)
 
-        def on_cells(one: Input) -> Input:
-            return Input(one.stream, lambda cells: one.needs(pixels_of(cells, sizes, shape)))
+        def on_bins(one: Input) -> Input:
+            return Input(one.stage, lambda bins: one.needs(pixels_of(bins, sizes, shape)))
 
-        inputs = list(map(on_cells, self.inputs()))
-        counts = cell_counts(shape, sizes)
-        return Stream(self.image.feed, counts, inputs, compute, cost=math.prod(sizes))
+        inputs = list(map(on_bins, self.inputs()))
+        counts = bin_counts(shape, sizes)
+        return Stage(self.view, counts, inputs, compute, cost=math.prod(sizes))
 
-    def self_covariances(self, cells: Box) -> np.ndarray:
+    def self_covariances(self, bins: Box) -> np.ndarray:
         """In each cell, the mean covariance of unit noise with what each rung has of it."""
-        geometry = self.image.geometry
+        geometry = self.view.geometry
         sizes = self._steps(binnings(geometry)[-1])
         steps = self._steps(self.coarser.binning) if self.coarser else (0, 0, 0)
-        each = (self.stream.shape, geometry.autocorrelation, self.binning, steps, sizes)
-        z, y, x = (_diagonals(*one)[:, span] for span, *one in zip(cells, *each, strict=True))
+        each = (self.stage.shape, geometry.autocorrelation, self.binning, steps, sizes)
+        z, y, x = (_diagonals(*one)[:, span] for span, *one in zip(bins, *each, strict=True))
         blurs = z[:, :, None, None] * y[:, None, :, None] * x[:, None, None, :]
         return blurs[:-1] - blurs[1:]
 
-    def removed(self, wider: Stream | None, losses: "Losses", box: Box) -> np.ndarray | None:
+    def removed(self, wider: Stage | None, losses: "Losses", box: Box) -> np.ndarray | None:
         """What the blur with these `losses` takes from a box, with what it takes from `wider`.
 
         That is the next level's. None stands for nothing, as on the coarse levels of most images.
         """
-        own, is_finest = losses.at(self, box), self.stream is self.image.pixels
+        own, is_finest = losses.at(self, box), self.stage is self.view.pixels
         coarse = None if wider is None else wider.sparse_layer(0, self.sources(box))
         parts = [] if coarse is None else [self.enlarged(coarse, box)]
         if own is not None or is_finest:
@@ -171,21 +171,21 @@ class Level:
             parts += [values - blurs[0]] * is_finest
         return functools.reduce(operator.iadd, parts) if parts else None
 
-    def removed_inputs(self, wider: Stream | None, losses: "Losses") -> list[Input]:
+    def removed_inputs(self, wider: Stage | None, losses: "Losses") -> list[Input]:
         """For a stage that calls `removed`."""
-        choice = Input(losses.stream, losses.tents.coarser(self.binning).touching)
+        choice = Input(losses.stage, coarser(losses.splines, self.binning).touching)
         return [*([] if wider is None else [Input(wider, self.sources)]), choice, *self.inputs()]
 
-    def _binned(self, binning: tuple[int, ...]) -> Stream:
-        steps, shape = self._steps(binning), self.stream.shape
+    def _binned(self, binning: tuple[int, ...]) -> Stage:
+        steps, shape = self._steps(binning), self.stage.shape
 
-        def compute(cells: Box) -> tuple[np.ndarray]:
-            box = pixels_of(cells, steps, shape)
+        def compute(bins: Box) -> tuple[np.ndarray]:
+            box = pixels_of(bins, steps, shape)
             return (binned(Region.at(box, self.values(box)), steps).data,)
 
-        inputs = [Input(self.stream, lambda cells: pixels_of(cells, steps, shape))]
-        counts = cell_counts(shape, steps)
-        return Stream(self.image.feed, counts, inputs, compute, cost=math.prod(steps))
+        inputs = [Input(self.stage, lambda bins: pixels_of(bins, steps, shape))]
+        counts = bin_counts(shape, steps)
+        return Stage(self.view, counts, inputs, compute, cost=math.prod(steps))
 
     def _steps(self, binning: tuple[int, ...]) -> tuple[int, ...]:
         return tuple(wide // own for wide, own in zip(binning, self.binning, strict=True))
@@ -194,12 +194,12 @@ class Level:
         return (sum(len(taps) // 2 for taps in blurs),) * 3
 
     def _blurred(self, box: Box, blurs: Sequence[tuple[float, ...]]) -> list[np.ndarray]:
-        seen = around(box, self._radii(blurs), self.stream.shape)
+        seen = around(box, self._radii(blurs), self.stage.shape)
         found = [self.values(seen)]
         for taps in blurs:
             data = found[-1]
             for axis in AXES:
-                if self.stream.shape[axis] > 1:
+                if self.stage.shape[axis] > 1:
                     data = blur_along(data, axis, taps)
             found.append(data)
         return [Region.at(seen, data)[box] for data in found]
@@ -207,28 +207,36 @@ class Level:
 
 @dataclass(frozen=True)
 class Losses:
-    """A stage on the grid of some `tents`, whose first layer has the loss of each rung."""
+    """A stage on the grid of some `splines`, whose first layer has the loss of each rung."""
 
-    stream: Stream
-    tents: Tents
+    stage: Stage
+    splines: Splines
 
     def at(self, level: Level, box: Box) -> np.ndarray | None:
         """Those of a level's rungs in a box of that level, or None if all are zero."""
-        first = len(_BLURS) * binnings(level.image.geometry).index(level.binning)
-        tents = self.tents.coarser(level.binning)
-        touching = tents.touching(box)
-        heights = self.stream[touching][first : first + level.rungs]
-        return tents.interpolated(Region.at(touching, heights), box) if heights.any() else None
+        first = len(_BLURS) * binnings(level.view.geometry).index(level.binning)
+        splines = coarser(self.splines, level.binning)
+        touching = splines.touching(box)
+        heights = self.stage[touching][first : first + level.rungs]
+        return splines.interpolated(heights, box) if heights.any() else None
 
 
-def removed_from(levels: Sequence[Level], losses: Losses) -> Stream | None:
+def coarser(splines: Splines, binning: Sequence[int]) -> Splines:
+    """The same windows on a binned image."""
+    spacing = tuple(step // size for step, size in zip(splines.spacing, binning, strict=True))
+    found = Splines(bins_of(splines.extent, binning), spacing)
+    vars(found)["counts"] = splines.counts
+    return found
+
+
+def removed_from(levels: Sequence[Level], losses: Losses) -> Stage | None:
     """What the blur takes from the first of some `levels`, but for its narrowest blur."""
     if not levels:
         return None
     level, wider = levels[0], removed_from(levels[1:], losses)
-    return Stream(
-        level.image.feed,
-        level.stream.shape,
+    return Stage(
+        level.view,
+        level.stage.shape,
         level.removed_inputs(wider, losses),
         lambda box: (level.removed(wider, losses, box),),
     )
@@ -249,7 +257,7 @@ def _diagonals(
     They are larger at the ends, where a pixel is mirrored into its own blur. The next level is
     binned by `step`, which is 0 if there is none.
     """
-    if (skipped := (length // _PERIOD - 2) * _PERIOD) > 0:  # All cells in the middle are alike.
+    if (skipped := (length // _PERIOD - 2) * _PERIOD) > 0:  # All bins in the middle are alike.
         short, middle = _diagonals(length - skipped, lags, binning, step, cell), _PERIOD // cell
         return np.insert(short, np.full(skipped // cell, middle), short[:, middle, None], axis=1)
     places = np.arange(length)

@@ -7,17 +7,17 @@ from typing import ClassVar
 
 import numpy as np
 
+from napari_nonlocal._boxes import Box
 from napari_nonlocal.kernels.auto.matching import Search, find_groups
 from napari_nonlocal.kernels.auto.ridge import Ridge, solve_groups
 from napari_nonlocal.kernels.auto.sliding_dct import Shrinkage, shrink_blocks
 from napari_nonlocal.kernels.support.buffers import padded_copy
 from napari_nonlocal.kernels.support.simd import NARROW
-from napari_nonlocal.methods.auto.grids import Grid
-from napari_nonlocal.methods.auto.noise_level import NoiseLevel
-from napari_nonlocal.methods.auto.scales import Scale
-from napari_nonlocal.methods.auto.streams import Stream
-from napari_nonlocal.methods.auto.sums import Blocks, Sums
-from napari_nonlocal.methods.base import Box
+from napari_nonlocal.methods.stages.grid import Grid
+from napari_nonlocal.methods.stages.noise_level import NoiseLevel
+from napari_nonlocal.methods.stages.overlap_add import Blocks, OverlapAdd
+from napari_nonlocal.methods.stages.pyramid import Scale
+from napari_nonlocal.methods.stages.stage import Stage
 
 _NEIGHBOR_SHARE = 0.28  # Each neighbour's share in a coefficient's local energy.
 _THRESHOLD = 2.8  # The local energy of noise is 1, give or take 0.5.
@@ -50,7 +50,7 @@ class SlidingDct:
         size = (min(self.size[0], scale.shape[0]), *self.size[1:])
         return Grid.covering(box, scale.shape, size, self.step)
 
-    def blocks(self, values: Stream, context: Context, *, noisy: bool) -> Blocks:
+    def blocks(self, values: Stage, context: Context, *, noisy: bool) -> Blocks:
         """For a sum of shrunk blocks.
 
         From a `noisy` image, all that noise could have made is removed. Otherwise `values` is a
@@ -76,9 +76,9 @@ class SlidingDct:
         return Blocks(lambda box: self.grid(box, context.scale), sums)
 
 
-def pilot(kinds: Sequence[SlidingDct], values: Stream, context: Context) -> Stream:
+def pilot(kinds: Sequence[SlidingDct], values: Stage, context: Context) -> Stage:
     """The weighted mean of all shrunk blocks of a noisy image."""
-    return Sums(
+    return OverlapAdd(
         values.threads,
         values.shape,
         [context.noise.input(context.scale), values.near()],
@@ -88,9 +88,9 @@ def pilot(kinds: Sequence[SlidingDct], values: Stream, context: Context) -> Stre
     )
 
 
-def merged(kind: SlidingDct, both: Stream, context: Context) -> Stream:
+def merged(kind: SlidingDct, both: Stage, context: Context) -> Stage:
     """The second layer of `both`, which is a result, plus what is clear in the first."""
-    return Sums(
+    return OverlapAdd(
         both.threads,
         both.shape,
         [context.noise.input(context.scale), both.near()],
@@ -125,8 +125,8 @@ class Groups:
         return bool((np.subtract(scale.shape, self.size)[1:] >= NARROW - 1).all())
 
     def solved(
-        self, values: Stream, guide: Stream, context: Context, *, averaged: bool = False
-    ) -> Stream:
+        self, values: Stage, guide: Stage, context: Context, *, averaged: bool = False
+    ) -> Stage:
         """All frames, `averaged` with the guide or not. A pixel in no group keeps its own."""
         scale = context.scale
         grid = self.grid((slice(0, 1),) * 3, scale)
@@ -158,7 +158,7 @@ class Groups:
             result = np.divide(sums[0], sums[1], out=before.copy(), where=sums[1] > 0)
             return (result + before) * 0.5 if averaged else result
 
-        return Sums(
+        return OverlapAdd(
             values.threads,
             values.shape,
             [guide.near(), context.noise.input(scale), values.near()],

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from napari_nonlocal._boxes import Box
 from napari_nonlocal.kernels.resample import Taps
-from napari_nonlocal.methods.auto.grids import Region
-from napari_nonlocal.methods.base import Box
+from napari_nonlocal.methods.stages.stage import Region
 
 AXES = (-3, -2, -1)
 
@@ -20,24 +20,24 @@ def ramp(values: np.ndarray, zero: float, one: float) -> np.ndarray:
     return np.minimum(np.maximum((values - zero) * (1 / (one - zero)), 0), 1)
 
 
-def cells_of(box: Box, sizes: Sequence[int]) -> Box:
-    """The cells of these (Z, Y, X) sizes that a box touches."""
+def bins_of(box: Box, sizes: Sequence[int]) -> Box:
+    """The bins of these (Z, Y, X) sizes that a box touches."""
     return tuple([slice(s.start // n, -(-s.stop // n)) for s, n in zip(box, sizes, strict=True)])
 
 
-def pixels_of(cells: Box, sizes: Sequence[int], shape: tuple[int, ...]) -> Box:
-    """The pixels of some cells, in an image of `shape`."""
-    each = zip(cells, sizes, shape, strict=True)
+def pixels_of(bins: Box, sizes: Sequence[int], shape: tuple[int, ...]) -> Box:
+    """The pixels of some bins, in an image of `shape`."""
+    each = zip(bins, sizes, shape, strict=True)
     return tuple([slice(s.start * n, min(s.stop * n, length)) for s, n, length in each])
 
 
-def cell_counts(shape: tuple[int, ...], sizes: Sequence[int]) -> tuple[int, ...]:
-    """How many cells cover an image."""
+def bin_counts(shape: tuple[int, ...], sizes: Sequence[int]) -> tuple[int, ...]:
+    """How many bins cover an image."""
     return tuple(-(-length // n) for length, n in zip(shape, sizes, strict=True))
 
 
 def binned(region: Region, sizes: Sequence[int]) -> Region:
-    """The means of cells of these (Z, Y, X) sizes. A cell that is cut has that of what is left."""
+    """The means of bins of these (Z, Y, X) sizes. A cell that is cut has that of what is left."""
     data = region.data
     for axis, start, size in zip(AXES, region.start, sizes, strict=True):
         if size > 1:

@@ -5,8 +5,7 @@ of related channels they are the principal components of the detail, scaled to a
 channel that is left apart has a row of the identity.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,14 +14,11 @@ from scipy.sparse.csgraph import connected_components
 
 from napari_nonlocal.errors import InputError
 from napari_nonlocal.kernels.auto.sliding_dct import cosines, noise_spectrum
-from napari_nonlocal.methods.base import Block
-from napari_nonlocal.pipeline.blocks import BlockReader, Units
-from napari_nonlocal.pipeline.image.source import Source
-from napari_nonlocal.pipeline.progress import Progress
-from napari_nonlocal.pipeline.tiling import tiles
-from napari_nonlocal.pipeline.tiling.tile_map import Tile
+from napari_nonlocal.methods.block import Block
 
 Mixing = tuple[tuple[float, ...], ...]
+#: `samples(reach, voxels)` yields a block of each channel at each place; see `Channel`.
+Samples = Callable[[tuple[int, ...], int], Iterator[list[Block]]]
 
 _SAMPLED_VOXELS = 2**18
 _SIDE = 16  # Of the DCT blocks in which the detail is measured.
@@ -52,99 +48,52 @@ def checked_mixing(mixing: Any) -> Mixing | None:
     return tuple(map(tuple, matrix.tolist()))
 
 
-def groups_of(linked: np.ndarray) -> list[list[int]]:
-    """The sets of channels that the non-zero entries of a square matrix link."""
-    count, labels = connected_components(linked != 0, directed=False)
-    return [np.flatnonzero(labels == label).tolist() for label in range(count)]
-
-
-def component(blocks: Sequence[Block], weights: np.ndarray) -> Block:
-    """The weighted sum of blocks. It has the geometry of the one that weighs most."""
-    main = blocks[int(np.argmax(np.abs(weights)))]
-    values = np.zeros_like(main.values)
-    for block, weight in zip(blocks, weights.tolist(), strict=True):
-        values += weight * block.values
-    sigma = None
-    if any(block.sigma is not None for block in blocks):
-        shares = (weights**2 / np.sum(weights**2)).tolist()
-        sigmas = (1 if block.sigma is None else block.sigma for block in blocks)
-        sigma = np.sqrt(sum(share * one**2 for share, one in zip(shares, sigmas, strict=True)))
-    masks = [block.valid for block in blocks if block.valid is not None]
-    return replace(
-        main,
-        values=values,
-        geometry=replace(main.geometry, dark=None),
-        level=float(weights @ [block.level for block in blocks]),
-        sigma=sigma,
-        valid=np.any(masks, axis=0) if len(masks) == len(blocks) else None,
-    )
-
-
-@dataclass(frozen=True)
-class ComponentReader(BlockReader):
-    """Reads one component of several channels, for a method that makes its choices on samples."""
-
-    channels: tuple[tuple[Mapping[str, int], BlockReader], ...] = ()
-    weights: tuple[float, ...] = ()
-
-    def read(self, tile: Tile) -> tuple[Block, Units] | None:
-        """Its units are its own."""
-        readers = [(at, replace(reader, reach=self.reach)) for at, reader in self.channels]
-        if (blocks := _read_all(readers, tile)) is None:
-            return None
-        block = component(blocks, np.array(self.weights))
-        return block, Units(block.values[block.frame][block.core], np.array)
-
-
-def measured_mixing(
-    source: Source, readers: Sequence[BlockReader], progress: Progress | None
-) -> np.ndarray:
-    """The mixing for an image, from samples that depend on its shape alone."""
-    mixing = np.eye(len(readers))
-    noisy = [n for n, reader in enumerate(readers) if not reader.model.is_noiseless]
-    if len(noisy) < 2 or min(source.layout.volume[1:]) < _SIDE:
-        return mixing
-    spectra = _spectra(source, [(source.layout.channels[n], readers[n]) for n in noisy], progress)
-    if spectra is not None:
-        mixing[np.ix_(noisy, noisy)] = _best_mixing(spectra, _RELATED)
-    return mixing
-
-
-def _read_all(
-    readers: Sequence[tuple[Mapping[str, int], BlockReader]], tile: Tile
-) -> list[Block] | None:
-    reads = [reader.read(replace(tile, at={**tile.at, **at})) for at, reader in readers]
-    blocks = [read[0] for read in reads if read is not None]
-    return blocks if len(blocks) == len(reads) else None
-
-
-def _spectra(
-    source: Source,
-    readers: Sequence[tuple[Mapping[str, int], BlockReader]],
-    progress: Progress | None,
-) -> np.ndarray | None:
-    """The (channel, block, row, column) DCT of blocks without holes or means, over the noise."""
+def groups_in(
+    mixing: Mixing | None, noiseless: Sequence[bool]
+) -> list[tuple[list[int], np.ndarray]]:
+    """The channels that a mixing joins, each set with its own part of the matrix."""
+    matrix = np.eye(len(noiseless)) if mixing is None else np.array(mixing)
+    if len(matrix) != len(noiseless):
+        raise InputError(
+            f"The recipe's mixing is for {len(matrix)} channels, but the image has "
+            f"{len(noiseless)}; make a new recipe, or leave the mixing out."
+        )
     found = []
-    for at, core in tiles.sample(source.layout, _SAMPLED_VOXELS):
-        if progress is not None:
-            progress(0, 1)
-        if (blocks := _read_all(readers, Tile(source, at, core, lambda share=0.0: None))) is None:
+    for group in _linked(matrix):
+        if any(noiseless[n] for n in group):  # It has no stabilised values to mix.
+            found += [([n], np.eye(1)) for n in group]
+        else:
+            found.append((group, matrix[np.ix_(group, group)]))
+    return found
+
+
+def measured_mixing(samples: Samples, channels: int) -> np.ndarray:
+    """The mixing for so many channels, from the DCT of their blocks without holes."""
+    found, lags = [], []
+    for blocks in samples((0, 0, 0), _SAMPLED_VOXELS):
+        if min(blocks[0].values.shape[2:]) < _SIDE:
             continue
         squares = np.array([_squares(block.values, block) for block in blocks])
-        whole = np.ones(squares.shape[1], bool)
+        is_whole = np.ones(squares.shape[1], bool)
         for block in blocks:
             if block.valid is not None:
-                whole &= _squares(block.valid, block).all(axis=(1, 2))
-        found.append(cosines(_SIDE) @ squares[:, whole] @ cosines(_SIDE).T)
+                is_whole &= _squares(block.valid, block).all(axis=(1, 2))
+        found.append(cosines(_SIDE) @ squares[:, is_whole] @ cosines(_SIDE).T)
+        lags = [block.geometry.autocorrelation[1:] for block in blocks]
     if not sum(part.shape[1] for part in found):
-        return None
+        return np.eye(channels)
     spectra = np.concatenate(found, axis=1, dtype=np.float32)
-    lags = [reader.geometry.autocorrelation[1:] for _, reader in readers]
     # One spectrum for all, so that mixing the spectra equals mixing the channels.
     noise = [np.outer(*(noise_spectrum(_SIDE, along) for along in own)) for own in lags]
     spectra /= np.sqrt(np.mean(noise, axis=0))
     spectra[..., 0, 0] = 0
-    return spectra
+    return _best_mixing(spectra, _RELATED)
+
+
+def _linked(matrix: np.ndarray) -> list[list[int]]:
+    """The sets of channels that the non-zero entries of a square matrix link."""
+    count, labels = connected_components(matrix != 0, directed=False)
+    return [np.flatnonzero(labels == label).tolist() for label in range(count)]
 
 
 def _squares(array: np.ndarray, block: Block) -> np.ndarray:
@@ -160,7 +109,7 @@ def _best_mixing(spectra: np.ndarray, thresholds: Sequence[float]) -> np.ndarray
         return mixing
     covariance = _covariance(spectra)
     spread = np.sqrt(np.diag(covariance))
-    for group in groups_of(np.abs(covariance) > thresholds[0] * np.outer(spread, spread)):
+    for group in _linked(np.abs(covariance) > thresholds[0] * np.outer(spread, spread)):
         if len(group) > 1:
             own = spectra[group]
             rotation = np.linalg.eigh(_covariance(own)).eigenvectors.T[::-1]

@@ -3,25 +3,48 @@
 `Auto` is a chain of about thirty stages, and each looks some way around a pixel. Tiles would
 compute all those margins many times over. Here each stage computes each pixel once, and holds only
 the rows that later stages still need, so memory does not depend on the image's height.
+This is the line buffering of image processors and of Halide's sliding windows (Ragan-Kelley et al.,
+PLDI 2013, https://doi.org/10.1145/2491956.2462176).
 """
 
-import itertools
 import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from napari_nonlocal.methods.auto.grids import Region, around, overlap, shape_of, with_rows
-from napari_nonlocal.methods.base import Box
+from napari_nonlocal._boxes import Box, around, cut, hull, overlap, shape_of
 
 #: What a stage computes at once. Threads wait for each other after each step.
 STEP_VOXELS = 9 << 18
 #: What one thread computes at once: its temporary arrays stay in the cache.
-_PART_VOXELS = 5 << 16
+PART_VOXELS = 5 << 16
 #: The (Z, Y, X) proportions of a part. Long rows are quick, and margins cost least on a cube.
 CHUNKY, FLAT = (1.0, 2.0, 16.0), (0.01, 2.0, 16.0)
+
+
+@dataclass(frozen=True)
+class Region:
+    """(T, Z, Y, X) `data` that starts at (Z, Y, X) `start`."""
+
+    data: np.ndarray
+    start: tuple[int, ...]
+
+    @classmethod
+    def at(cls, box: Box, data: np.ndarray) -> "Region":
+        return cls(data, (box[0].start, box[1].start, box[2].start))
+
+    @property
+    def box(self) -> Box:
+        return tuple(slice(i, i + n) for i, n in zip(self.start, self.data.shape[-3:], strict=True))
+
+    def __getitem__(self, box: Box) -> np.ndarray:
+        (z, y, x), (k, j, i) = box, self.start
+        return self.data[
+            ..., z.start - k : z.stop - k, y.start - j : y.stop - j, x.start - i : x.stop - i
+        ]
 
 
 class Threads(Protocol):
@@ -37,16 +60,17 @@ class Threads(Protocol):
 class Input(NamedTuple):
     """A stage that another reads, and the box of it that a box of the other `needs`."""
 
-    stream: "Stream"
+    stage: "Stage"
     needs: Callable[[Box], Box]
 
 
-class Stream:
+class Stage:
     """A stage's result on a (Z, Y, X) grid.
 
     `compute(box)` gives a tuple of layers, which are mostly (n, Z, Y, X) arrays. A value must not
     depend on the box that it was computed in. One item of the grid takes as much work as `cost`
-    pixels do in a light stage.
+    pixels do in a cheap stage. A step has at least `least_rows`. Threads share its `parts`, which
+    follow from the cost and the `proportions` unless they are given.
 
     The `inputs` are computed in order, and those in a list side by side. Python's lock lets only
     one thread at a time work on small arrays, so such work is best done beside a long kernel.
@@ -62,12 +86,13 @@ class Stream:
         cost: float = 1.0,
         proportions: tuple[float, ...] = CHUNKY,
         least_rows: int = 1,
+        parts: Callable[[Box], list[Box]] | None = None,
     ) -> None:
         self.threads, self.shape = threads, shape
         self._groups = [one if isinstance(one, list) else [one] for one in inputs]
         self._inputs = [(one, object()) for group in self._groups for one in group]
-        self._compute, self._cost, self._proportions = compute, cost, proportions
-        self._least_rows = least_rows
+        self._compute, self._cost, self._least_rows = compute, cost, least_rows
+        self._cut = parts or (lambda box: _parts(box, cost, proportions))
         self._box: Box = ()
         self._done = 0
         self._parts: list[tuple[Box, tuple[Any, ...]]] = []
@@ -75,7 +100,7 @@ class Stream:
         self._advancing, self._changing = threading.Lock(), threading.Lock()
 
     @classmethod
-    def holding(cls, threads: Threads, region: Region, shape: tuple[int, ...]) -> "Stream":
+    def holding(cls, threads: Threads, region: Region, shape: tuple[int, ...]) -> "Stage":
         """A stage whose result is known already."""
         return cls(threads, shape, (), lambda box: (region[box],), cost=0)
 
@@ -84,7 +109,7 @@ class Stream:
         shape = self.shape
         return Input(self, lambda box: around(box, radii, shape))
 
-    def run(self, box: Box) -> "Stream":
+    def run(self, box: Box) -> "Stage":
         """Compute `box`, as the last stage of a chain."""
         self._want(box, None)
         self._advance(box[1].stop)
@@ -125,23 +150,19 @@ class Stream:
             return pieces[0][1] if pieces else None
         dtype = np.result_type(*{piece.dtype for _, piece in pieces})
         create = np.empty if len(pieces) == len(parts) else np.zeros
-        whole = Region.at(box, create((len(pieces[0][1]), *shape), dtype))
+        whole = Region.at(box, create((*pieces[0][1].shape[:-3], *shape), dtype))
         for place, piece in pieces:
             whole[place][...] = piece
         return whole.data
 
     def _want(self, box: Box, reader: object) -> None:
         self._first_needed[reader] = box[1].start
-        if self._box:
-            box = tuple(
-                slice(min(a.start, b.start), max(a.stop, b.stop))
-                for a, b in zip(box, self._box, strict=True)
-            )
+        box = hull(box, self._box or box)
         if box != self._box:
             self._box, self._done = box, box[1].start
             touched = self._touched(box)
             for one, key in self._inputs:
-                one.stream._want(one.needs(touched), key)
+                one.stage._want(one.needs(touched), key)
 
     def _touched(self, box: Box) -> Box:
         """The box that the `needs` of the inputs are asked about."""
@@ -166,7 +187,7 @@ class Stream:
 
     def _pull(self, touched: Box) -> None:
         def pull(one: Input) -> None:
-            one.stream._advance(one.needs(touched)[1].stop)
+            one.stage._advance(one.needs(touched)[1].stop)
 
         for group in self._groups:
             list((self.threads.map if len(group) > 1 else map)(pull, group))
@@ -176,8 +197,7 @@ class Stream:
             self.threads.checkpoint()
             return compute(part)
 
-        count = math.prod(shape_of(box)) * self._cost / _PART_VOXELS
-        boxes = _cut(box, count, self._proportions)
+        boxes = self._cut(box)
         parts = list(zip(boxes, self.threads.map(checked, boxes), strict=True))
         with self._changing:
             self._parts = self._parts + parts
@@ -186,8 +206,8 @@ class Stream:
     def _release(self, touched: Box) -> None:
         """Let the inputs forget all rows before those that `touched` needs."""
         is_finished = self._done == self._box[1].stop
-        for (stream, needs), key in self._inputs:
-            stream._forget(key, math.inf if is_finished else needs(touched)[1].start)
+        for (stage, needs), key in self._inputs:
+            stage._forget(key, math.inf if is_finished else needs(touched)[1].start)
 
     def _forget(self, reader: object, before: float) -> None:
         with self._changing:
@@ -196,16 +216,16 @@ class Stream:
             self._parts = [part for part in self._parts if part[0][1].stop > first]
 
 
-def _cut(box: Box, least: float, proportions: tuple[float, ...]) -> list[Box]:
-    """At `least` so many equal parts of a box, if it has that many items."""
+def _parts(box: Box, cost: float, proportions: tuple[float, ...]) -> list[Box]:
+    """Equal parts of a box, none of which is more work than `PART_VOXELS` cheap pixels."""
     lengths, counts = shape_of(box), [1, 1, 1]
+    least = math.prod(lengths) * cost / PART_VOXELS
     while math.prod(counts) < min(least, math.prod(lengths)):
         axes = [axis for axis in range(3) if counts[axis] < lengths[axis]]
         counts[max(axes, key=lambda i: lengths[i] / counts[i] / proportions[i])] += 1
-    return list(itertools.product(*map(even_spans, box, counts)))
+    return cut(box, counts)
 
 
-def even_spans(span: slice, count: int) -> list[slice]:
-    """`span` in so many pieces."""
-    edges = [span.start + (span.stop - span.start) * i // count for i in range(count + 1)]
-    return [slice(*ends) for ends in itertools.pairwise(edges)]
+def with_rows(box: Box, start: int, stop: int) -> Box:
+    """`box` with other ends along Y."""
+    return box[0], slice(start, stop), box[2]

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_nonlocal.methods.auto.cells import binned, filtered_variance, ramp
-from napari_nonlocal.methods.auto.grids import Region
-from napari_nonlocal.methods.auto.image import Image
-from napari_nonlocal.methods.auto.spots.peaks import Peaks
-from napari_nonlocal.methods.base import Geometry
+from napari_nonlocal.methods.block import Geometry
+from napari_nonlocal.methods.intensity.spots.peaks import Peaks
+from napari_nonlocal.methods.stages.bins import binned, filtered_variance, ramp
+from napari_nonlocal.methods.stages.stage import Region
+from napari_nonlocal.methods.stages.view import View
 
 RADIUS, DEPTH_RADIUS = 4, 5
 # The widths that are tried, a third apart so that a spot between two loses under 1% of its score.
@@ -29,7 +29,6 @@ _PLANE_BARS, _VOLUME_BARS = {1: 5.8, 2: 5.5, 4: 5.2}, {1: 6.15, 2: 5.8}
 _SURE = 0.3  # So much higher, it counts in full.
 _BAR_AMONG_SPOTS = 4.75  # Noise gets there once in a quarter of a million pixels.
 _COMPANY = (1.2, 2.7)
-_BRIGHT = (60.0, 40.0)  # From here on the cascade keeps the flux by itself.
 
 # A filament or an edge crosses every circle around a peak. A spot, even one with neighbours, has a
 # circle that is clear. These radii, in pixels, are tried for each binning.
@@ -69,13 +68,13 @@ class Spots:
         binning: int,
         noisy: Region,
         filtered: Region,
-        image: Image,
+        view: View,
     ) -> "Spots | None":
         """Those of the `peaks` of the `noisy` image that are spots, if any are.
 
         The `filtered` image gives the ground around them, and has room for their `reach`.
         """
-        geometry = image.geometry
+        geometry = view.geometry
         is_deep = geometry.shape[0] > 1
         depth, sizes = DEPTH_RADIUS * is_deep, np.array([1, binning, binning])
         corners, places = peaks.corners, peaks.corners // sizes
@@ -103,12 +102,12 @@ class Spots:
         # Where the noise was understated, the company may be noise too.
         bars = bar + (bars[kept] - bar) * ramp(seen / stated, *_UNDERSTATED)
         sure, ridge = score / np.sqrt(np.maximum(stated, seen)), ridge / height
-        if image.feed.is_root:
+        if view.model.is_root:
             # The root flattens a peak; this brings its score back to that of the likelihood ratio.
-            roots = np.maximum(own_ground[kept] + image.feed.level, _FEW_PHOTONS)
+            roots = np.maximum(own_ground[kept] + view.level, _FEW_PHOTONS)
             sure *= 1 + np.log1p(height / roots) / 6
         trust = trust[kept] * ramp(sure * (1 - _RIDGE_DOUBT * ridge) - bars, 0, _SURE)
-        trust *= ramp(rival / score, *_RIVAL) * ramp(sure, *_BRIGHT)
+        trust *= ramp(rival / score, *_RIVAL)
         centers = corners + (sizes - 1) / 2 + offsets * sizes
         found = centers, widths * sizes, own_ground[kept], trust
         return cls(*(one[trust > 0] for one in found)) if trust.any() else None

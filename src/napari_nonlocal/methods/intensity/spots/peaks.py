@@ -7,13 +7,13 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from napari_nonlocal._boxes import Box, around, shape_of
 from napari_nonlocal.kernels.resample import blur_along, blur_planes, box_sum
-from napari_nonlocal.methods.auto.cells import binned, cells_of, filtered_variance, pixels_of, ramp
-from napari_nonlocal.methods.auto.grids import Region, around, shape_of
-from napari_nonlocal.methods.auto.image import Image
-from napari_nonlocal.methods.auto.noise_level import CELL_SIZES, REACH, NoiseLevel
-from napari_nonlocal.methods.auto.streams import Input, Stream
-from napari_nonlocal.methods.base import Box, Geometry
+from napari_nonlocal.methods.block import Geometry
+from napari_nonlocal.methods.stages.bins import binned, bins_of, filtered_variance, pixels_of, ramp
+from napari_nonlocal.methods.stages.noise_level import BIN_SIZES, REACH, NoiseLevel
+from napari_nonlocal.methods.stages.stage import Input, Region, Stage
+from napari_nonlocal.methods.stages.view import View
 
 _NARROW_CORE = np.array([0.14, 0.72, 0.14])  # Tells apart spots that lie two pixels apart.
 _BINNED_CORE = np.array([0.04, 0.24, 0.44, 0.24, 0.04])
@@ -34,9 +34,9 @@ _ALONG = np.array([(0, 3), (1, 3), (2, 2), (3, 1), (3, 0), (3, -1), (2, -2), (1,
 _ROUND = (0.3, 0.12)
 _CALMED = 4.0  # As if so many lone pixels were there, where most have been replaced.
 _PRIOR = 0.5  # As if so many spots were always there.
-#: Likely peaks are counted in cells of this size, so many cells around.
-_CELL = (4, 16, 16)
-_PLANE_CELLS, _VOLUME_CELLS = (0, 4, 4), (2, 3, 3)
+#: Likely peaks are counted in bins of this size, so many bins around.
+_BIN = (4, 16, 16)
+_PLANE_BINS, _VOLUME_BINS = (0, 4, 4), (2, 3, 3)
 
 
 def binnings(geometry: Geometry) -> tuple[int, ...]:
@@ -47,7 +47,7 @@ def binnings(geometry: Geometry) -> tuple[int, ...]:
 def reach(geometry: Geometry) -> np.ndarray:
     """How far along (Z, Y, X) what is known of a peak depends on the image."""
     filters = np.maximum(_radii(geometry), (0, REACH, REACH))
-    return np.add(_cells_around(geometry), 1) * _CELL + filters
+    return np.add(_bins_around(geometry), 1) * _BIN + filters
 
 
 @dataclass(frozen=True)
@@ -82,33 +82,33 @@ class Peaks:
         return cls(*(np.concatenate([getattr(one, name) for one in several]) for name in names))
 
 
-def found(image: Image, noise: NoiseLevel) -> Stream:
+def found(view: View, noise: NoiseLevel) -> Stage:
     """A stage whose layers are the `Peaks` of each binning."""
-    geometry = image.geometry
+    geometry = view.geometry
 
     def compute(box: Box) -> tuple[Peaks, ...]:
         seen = whole_bins(box, _radii(geometry), geometry)
-        values = Region.at(seen, image.values(seen))
+        values = Region.at(seen, view.layer("values", seen))
         variances = noise.around(box)
         return tuple(_find(values, box, size, variances, geometry) for size in binnings(geometry))
 
     inputs = [
-        Input(noise.cells, lambda box: cells_of(box, CELL_SIZES)),
-        Input(image.pixels, lambda box: whole_bins(box, _radii(geometry), geometry)),
+        Input(noise.bins, lambda box: bins_of(box, BIN_SIZES)),
+        Input(view.pixels, lambda box: whole_bins(box, _radii(geometry), geometry)),
     ]
-    return Stream(image.feed, geometry.shape, inputs, compute, cost=1 / 2)
+    return Stage(view, geometry.shape, inputs, compute, cost=1 / 2)
 
 
 def whole_bins(box: Box, radii: Sequence[int], geometry: Geometry) -> Box:
     """`box` widened by `radii`, and then to whole bins of every binning."""
     sizes = (1, *[max(binnings(geometry))] * 2)
-    return pixels_of(cells_of(around(box, radii, geometry.shape), sizes), sizes, geometry.shape)
+    return pixels_of(bins_of(around(box, radii, geometry.shape), sizes), sizes, geometry.shape)
 
 
 def neighbourhood(box: Box, geometry: Geometry) -> Box:
     """The peaks that `among_others` needs."""
-    cells = around(cells_of(box, _CELL), _cells_around(geometry), geometry.shape)
-    return pixels_of(cells, _CELL, geometry.shape)
+    bins = around(bins_of(box, _BIN), _bins_around(geometry), geometry.shape)
+    return pixels_of(bins, _BIN, geometry.shape)
 
 
 def among_others(
@@ -124,16 +124,16 @@ def among_others(
         return peaks, peaks.scores, peaks.scores
     wide = neighbourhood(box, geometry)
     peaks = peaks[inside(peaks.corners, wide)]
-    own, cells = inside(peaks.corners, box), cells_of(wide, _CELL)
-    shape = shape_of(cells)
-    index = np.ravel_multi_index((peaks.corners // _CELL - [s.start for s in cells]).T, shape)
+    own, bins = inside(peaks.corners, box), bins_of(wide, _BIN)
+    shape = shape_of(bins)
+    index = np.ravel_multi_index((peaks.corners // _BIN - [s.start for s in bins]).T, shape)
 
     def others(kind: np.ndarray) -> np.ndarray:
         likely = kind * ramp(peaks.scores, *_LIKELY)
         if not likely.any():
             return likely[own]
         counts = np.bincount(index, likely, math.prod(shape)).reshape(shape)
-        return (box_sum(counts, _cells_around(geometry)).ravel()[index[own]] - likely[own]).clip(0)
+        return (box_sum(counts, _bins_around(geometry)).ravel()[index[own]] - likely[own]).clip(0)
 
     company = others(ramp(peaks.wings, *_SPREAD) * ramp(peaks.ridges, *_ROUND))
     lone = others(ramp(peaks.wings, *_LONE)) + _CALMED * geometry.noisy_pixels
@@ -162,7 +162,7 @@ def _find(values: Region, box: Box, binning: int, variances: Region, geometry: G
     places = _maxima(heights, _WORTH_A_FIT * float(variances.data.min()) ** 0.5)
     corners = (places + values.start) * sizes
     places, corners = places[own := inside(corners, box)], corners[own]
-    variance = variances.data[0][tuple((corners // CELL_SIZES - variances.start).T)]
+    variance = variances.data[0][tuple((corners // BIN_SIZES - variances.start).T)]
     scores = heights[tuple(places.T)] / np.sqrt(variance)
     places, corners, scores, variance = (
         one[scores > _WORTH_A_FIT] for one in (places, corners, scores, variance)
@@ -243,5 +243,5 @@ def _at_steps(planes: np.ndarray, places: np.ndarray, steps: np.ndarray) -> np.n
     return planes.take((z * rows + y) * columns + x)
 
 
-def _cells_around(geometry: Geometry) -> tuple[int, ...]:
-    return _VOLUME_CELLS if geometry.shape[0] > 1 else _PLANE_CELLS
+def _bins_around(geometry: Geometry) -> tuple[int, ...]:
+    return _VOLUME_BINS if geometry.shape[0] > 1 else _PLANE_BINS

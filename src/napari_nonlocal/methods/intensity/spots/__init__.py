@@ -12,16 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_nonlocal.methods.auto import light
-from napari_nonlocal.methods.auto.cells import cells_of, ramp
-from napari_nonlocal.methods.auto.grids import Region, around
-from napari_nonlocal.methods.auto.image import Image
-from napari_nonlocal.methods.auto.noise_level import CELL_SIZES, NoiseLevel
-from napari_nonlocal.methods.auto.spots import fits, peaks
-from napari_nonlocal.methods.auto.spots.fits import Spots
-from napari_nonlocal.methods.auto.spots.peaks import Peaks
-from napari_nonlocal.methods.auto.streams import Input, Stream
-from napari_nonlocal.methods.base import Box, Geometry
+from napari_nonlocal._boxes import Box, around
+from napari_nonlocal.methods.block import Geometry
+from napari_nonlocal.methods.intensity.spots import fits, peaks
+from napari_nonlocal.methods.intensity.spots.fits import Spots
+from napari_nonlocal.methods.intensity.spots.peaks import Peaks
+from napari_nonlocal.methods.stages.bins import bins_of, ramp
+from napari_nonlocal.methods.stages.noise_level import BIN_SIZES, NoiseLevel
+from napari_nonlocal.methods.stages.stage import Input, Region, Stage
+from napari_nonlocal.methods.stages.view import View
 
 #: The aperture is whole down to this share of a spot's height, 2.5 widths out, and then fades.
 _APERTURE = 0.04
@@ -48,9 +47,9 @@ def reach(geometry: Geometry, of_filtered: np.ndarray, of_residuals: np.ndarray)
     return spread + np.max(each, axis=0)
 
 
-def corrected(image: Image, filtered: Stream, residuals: Stream, noise: NoiseLevel) -> Stream:
+def corrected(view: View, filtered: Stage, residuals: Stage, noise: NoiseLevel) -> Stage:
     """The `residuals` without the light of spots. `filtered` is the cascade's result."""
-    geometry, paints = image.geometry, _paints(image, filtered, residuals, noise)
+    geometry, paints = view.geometry, _paints(view, filtered, residuals, noise)
 
     def compute(box: Box) -> tuple[np.ndarray]:
         residual = residuals[box]
@@ -61,22 +60,17 @@ def corrected(image: Image, filtered: Stream, residuals: Stream, noise: NoiseLev
                 correction = np.zeros_like(residual) if correction is None else correction
                 _lay(_Paint(*map(np.concatenate, zip(*several, strict=True))), correction, box)
         if correction is not None:
-            kept = image.kept(box)
+            kept = view.layer("kept", box)
             residual = residual - (correction if kept is None else correction * ~kept)
-        if (is_negative := residual > (noisy := image.noisy(box))).any():
-            is_negative &= light.are_counts(image, box)
-            residual = np.where(is_negative, noisy, residual).astype(np.float32)
         return (residual,)
 
     inputs = [paints.near(_spread(geometry)), residuals.near()]
-    return Stream(
-        image.feed, geometry.shape, [*inputs, image.pixels.near(light.NEGATIVES_AROUND)], compute
-    )
+    return Stage(view, geometry.shape, [*inputs, view.pixels.near()], compute)
 
 
-def _paints(image: Image, filtered: Stream, residuals: Stream, noise: NoiseLevel) -> Stream:
+def _paints(view: View, filtered: Stage, residuals: Stage, noise: NoiseLevel) -> Stage:
     """For each binning, a list with the `_Paint` of the spots whose peaks lie in a part."""
-    geometry, found = image.geometry, peaks.found(image, noise)
+    geometry, found = view.geometry, peaks.found(view, noise)
     room, spread, is_deep = _room(geometry), _spread(geometry), geometry.shape[0] > 1
 
     def windows(box: Box) -> Box:
@@ -85,10 +79,10 @@ def _paints(image: Image, filtered: Stream, residuals: Stream, noise: NoiseLevel
 
     def compute(box: Box) -> tuple[list[_Paint], ...]:
         parts = found.parts(peaks.neighbourhood(box, geometry))
-        values = Region.at(windows(box), np.ascontiguousarray(image.values(windows(box))))
+        values = Region.at(windows(box), np.ascontiguousarray(view.layer("values", windows(box))))
         near = around(box, spread, geometry.shape)
         residual = Region.at(near, np.ascontiguousarray(residuals[near]))
-        black = -np.inf if geometry.dark is None else geometry.dark - image.feed.level
+        black = -np.inf if geometry.dark is None else geometry.dark - view.level
         ground = _padded(filtered, box, room)
 
         def of_one_size(layer: int) -> list[_Paint]:
@@ -99,36 +93,36 @@ def _paints(image: Image, filtered: Stream, residuals: Stream, noise: NoiseLevel
             size = _BATCH_VOXELS // math.prod(2 * max(r, fits.RADIUS) + 1 for r in radii if r)
             paints = []
             for first in range(0, len(trust), size):
-                image.feed.checkpoint()
+                view.checkpoint()
                 some = slice(first, first + size)
                 spots = Spots.fit(
-                    own[some], company[some], trust[some], binning, values, ground, image
+                    own[some], company[some], trust[some], binning, values, ground, view
                 )
                 if spots is not None:
                     paints.append(_fitted_residuals(spots, residual, radii, black))
             return paints
 
-        return tuple(image.feed.map(of_one_size, range(len(peaks.binnings(geometry)))))
+        return tuple(view.map(of_one_size, range(len(peaks.binnings(geometry)))))
 
     inputs: list[Input | list[Input]] = [
-        Input(image.pixels, windows),
+        Input(view.pixels, windows),
         # Both of the next two need the noise level, and one would wait idly for it.
-        Input(noise.cells, lambda box: cells_of(peaks.neighbourhood(box, geometry), CELL_SIZES)),
+        Input(noise.bins, lambda box: bins_of(peaks.neighbourhood(box, geometry), BIN_SIZES)),
         [residuals.near(spread), Input(found, lambda box: peaks.neighbourhood(box, geometry))],
         filtered.near(room),
     ]
-    return Stream(image.feed, geometry.shape, inputs, compute, cost=1 / 2)
+    return Stage(view, geometry.shape, inputs, compute, cost=1 / 2)
 
 
-def _padded(stream: Stream, box: Box, radii: tuple[int, ...]) -> Region:
+def _padded(stage: Stage, box: Box, radii: tuple[int, ...]) -> Region:
     """All within `radii` of a box. Beyond the image, its border is repeated."""
-    seen = around(box, radii, stream.shape)
+    seen = around(box, radii, stage.shape)
     widths = [
         (radius - (own.start - wide.start), radius - (wide.stop - own.stop))
         for own, wide, radius in zip(box, seen, radii, strict=True)
     ]
     start = tuple(span.start - radius for span, radius in zip(box, radii, strict=True))
-    return Region(np.pad(stream[seen], [(0, 0), *widths], mode="edge"), start)
+    return Region(np.pad(stage.layer(-1, seen), [(0, 0), *widths], mode="edge"), start)
 
 
 def _fitted_residuals(

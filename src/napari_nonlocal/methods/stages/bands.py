@@ -7,28 +7,28 @@ import functools
 
 import numpy as np
 
+from napari_nonlocal._boxes import Box
 from napari_nonlocal.kernels.resample import Taps
-from napari_nonlocal.methods.auto.cells import filtered_variance
-from napari_nonlocal.methods.auto.grids import Region
-from napari_nonlocal.methods.base import Box
+from napari_nonlocal.methods.stages.bins import filtered_variance
+from napari_nonlocal.methods.stages.stage import Region
 
-CELL = 8
+BIN = 8
 #: The bands: the corner of the spectrum, its far ends along Y and along X, and the ring inside.
 FINEST, MIDDLE = slice(0, 3), 3
 
-_DCT = np.cos(np.pi / CELL * np.outer(np.arange(CELL), np.arange(CELL) + 0.5))
+_DCT = np.cos(np.pi / BIN * np.outer(np.arange(BIN), np.arange(BIN) + 0.5))
 _DCT /= np.linalg.norm(_DCT, axis=1, keepdims=True)
 #: Each band's rectangle of (Y, X) frequencies, from the first to the last.
 _RECTANGLES = np.array([[(5, 7), (5, 7)], [(6, 7), (1, 4)], [(1, 4), (6, 7)], [(2, 5), (2, 5)]])
 _QUIETEST = 0.02  # No frequency is trusted to have less than this share of the noise.
 _LOWEST = 1  # The first frequency that any band holds.
-_FREQUENCIES = np.arange(_LOWEST, CELL)
+_FREQUENCIES = np.arange(_LOWEST, BIN)
 _MEANS = (_RECTANGLES[..., :1] <= _FREQUENCIES) & (_RECTANGLES[..., 1:] >= _FREQUENCIES)
 _MEANS = _MEANS / _MEANS.sum(axis=2, keepdims=True)
 
 
 def energies(planes: Region, box: Box) -> np.ndarray:
-    """The (band, Z, Y, X) mean squares of the coefficients, in the cells that fill a `box`."""
+    """The (band, Z, Y, X) mean squares of the coefficients, in the bins that fill a `box`."""
     data = planes.data[0]
     for axis in (-2, -1):
         start, stop = (end - planes.start[axis] for end in (box[axis].start, box[axis].stop))
@@ -44,7 +44,7 @@ def energies(planes: Region, box: Box) -> np.ndarray:
 @functools.lru_cache(maxsize=64)
 def _transform(start: int, stop: int, length: int) -> Taps:
     # A mirrored cell has half its coefficients at zero, so the last one moves inside instead.
-    pixels = np.minimum(np.arange(start, stop, CELL), stop - CELL)[:, None] + np.arange(CELL)
+    pixels = np.minimum(np.arange(start, stop, BIN), stop - BIN)[:, None] + np.arange(BIN)
     weights = np.tile(_DCT[_LOWEST:], (len(pixels), 1))
     return Taps.of(pixels.repeat(len(_FREQUENCIES), 0), weights, length)
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from napari_nonlocal._boxes import Box
 from napari_nonlocal.kernels.resample import Taps
-from napari_nonlocal.methods.auto.grids import Region
-from napari_nonlocal.methods.auto.streams import Input, Stream
-from napari_nonlocal.methods.base import Box, Geometry
+from napari_nonlocal.methods.block import Geometry
+from napari_nonlocal.methods.stages.stage import Input, Region, Stage
 
 # A symmetric fit to the amplitude of Daubechies' five-moment low-pass filter. It keeps cubics, so
 # flux and slopes survive the way down and up, and it leaves white noise all but white.
@@ -65,7 +65,7 @@ class Scale:
         )
 
 
-def halved(values: Stream, fine: Scale, coarse: Scale) -> Stream:
+def halved(values: Stage, fine: Scale, coarse: Scale) -> Stage:
     """`values` at the next coarser scale, where pixel j lies between 2j and 2j + 1."""
     axes = _halved_axes(fine, coarse)
 
@@ -85,7 +85,7 @@ def halved(values: Stream, fine: Scale, coarse: Scale) -> Stream:
         return (data,)
 
     cost = 2 ** len(axes) / 2
-    return Stream(values.threads, coarse.shape, [Input(values, needs)], compute, cost=cost)
+    return Stage(values.threads, coarse.shape, [Input(values, needs)], compute, cost=cost)
 
 
 @functools.lru_cache(maxsize=64)

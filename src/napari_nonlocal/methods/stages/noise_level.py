@@ -10,22 +10,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from napari_nonlocal._boxes import Box, around
 from napari_nonlocal.kernels.resample import blur_planes
-from napari_nonlocal.methods.auto import bands
-from napari_nonlocal.methods.auto.bands import CELL, FINEST, MIDDLE
-from napari_nonlocal.methods.auto.cells import binned, cell_counts, cells_of, pixels_of, ramp
-from napari_nonlocal.methods.auto.grids import Region, around
-from napari_nonlocal.methods.auto.image import Image
-from napari_nonlocal.methods.auto.scales import Scale
-from napari_nonlocal.methods.auto.streams import FLAT, Input, Stream
-from napari_nonlocal.methods.base import Box, Geometry
+from napari_nonlocal.methods.block import Geometry
+from napari_nonlocal.methods.stages import bands
+from napari_nonlocal.methods.stages.bands import BIN, FINEST, MIDDLE
+from napari_nonlocal.methods.stages.bins import bin_counts, binned, bins_of, pixels_of, ramp
+from napari_nonlocal.methods.stages.pyramid import Scale
+from napari_nonlocal.methods.stages.stage import FLAT, Input, Region, Stage
+from napari_nonlocal.methods.stages.view import View
 
-CELL_SIZES = (1, CELL, CELL)
+BIN_SIZES = (1, BIN, BIN)
 _WIDE = np.array([1, 3, 4, 3, 1]) / 12
 _NEAR = np.array([1, 2, 1]) / 4
-#: Outliers, skew and the level are each found from two more cells on each side.
-_CELLS_AROUND = (0, 6, 6)
-REACH = CELL * (_CELLS_AROUND[1] + 1) + 1
+#: Outliers, skew and the level are each found from two more bins on each side.
+_BINS_AROUND = (0, 6, 6)
+REACH = BIN * (_BINS_AROUND[1] + 1) + 1
 
 _NO_DETAIL = 1e-5  # Cells with less energy are padding or saturation, and say nothing of others.
 _LEAST = 0.01  # Of the variance; keeps ratios finite where all is black.
@@ -51,7 +51,7 @@ _NEAR_SHARE = 0.85  # The near window follows a step sooner, but errs by this mu
 
 _SYMMETRIC = 0.88  # Gaussian noise has at least this share of half its energy below its mean.
 _SKEW_DOUBT = 30.0  # A skewness of 1 then doubles the threshold, as the tail of a ratio needs.
-_LOUD = 6.0  # Skewed noise makes cells with up to this multiple of the quiet ones around them.
+_LOUD = 6.0  # Skewed noise makes bins with up to this multiple of the quiet ones around them.
 _MOST_FOR_SKEW = 1.5  # A block sums many pixels, so filters need far less of that doubt.
 _LIT = (0.6, 0.9)  # Darker counts are skewed as the model predicts, and it has allowed for that.
 _HIGH_PASS_ENERGY = 41 / 64  # Of unit white noise less its blur by `_NEAR`.
@@ -61,29 +61,29 @@ _HIGH_PASS_ENERGY = 41 / 64  # Of unit white noise less its blur by `_NEAR`.
 class NoiseLevel:
     """The noise's variance in each cell of each plane: one `layer` of a stage."""
 
-    cells: Stream
+    bins: Stage
     layer: int = 0
 
     def input(self, scale: Scale) -> Input:
         """For a stage that looks up places in its own box, at `scale`."""
-        return Input(self.cells, lambda box: self._cells(box, scale.halvings))
+        return Input(self.bins, lambda box: self._bins(box, scale.halvings))
 
     def at(self, places: tuple[np.ndarray, ...], scale: Scale) -> np.ndarray:
         """The variance at each (Z, Y, X) combination of rising `places` in the image at `scale`."""
-        box = self._cells(tuple(slice(int(p[0]), int(p[-1]) + 1) for p in places), scale.halvings)
-        found = self.cells.layer(self.layer, box)[0]
-        for axis, cell in enumerate(CELL_SIZES):
+        box = self._bins(tuple(slice(int(p[0]), int(p[-1]) + 1) for p in places), scale.halvings)
+        found = self.bins.layer(self.layer, box)[0]
+        for axis, cell in enumerate(BIN_SIZES):
             index = (places[axis] << scale.halvings[axis]) // cell - box[axis].start
             found = found.take(index, axis, mode="clip")
         return found * scale.variance
 
     def around(self, box: Box) -> Region:
-        """The cells that a box of pixels touches."""
-        cells = cells_of(box, CELL_SIZES)
-        return Region.at(cells, self.cells.layer(self.layer, cells))
+        """The bins that a box of pixels touches."""
+        bins = bins_of(box, BIN_SIZES)
+        return Region.at(bins, self.bins.layer(self.layer, bins))
 
-    def _cells(self, box: Box, halvings: tuple[int, ...]) -> Box:
-        each = zip(box, halvings, CELL_SIZES, self.cells.shape, strict=True)
+    def _bins(self, box: Box, halvings: tuple[int, ...]) -> Box:
+        each = zip(box, halvings, BIN_SIZES, self.bins.shape, strict=True)
         return tuple([
             slice(min((s.start << h) // n, count - 1), min(((s.stop - 1) << h) // n + 1, count))
             for s, h, n, count in each
@@ -112,77 +112,77 @@ class LocalNoise:
     to_linear: NoiseLevel
 
     @classmethod
-    def measure(cls, image: Image, factor: float) -> "LocalNoise":
-        """The variances of an image, times `factor`."""
-        survey = _survey(image)
+    def measure(cls, view: View) -> "LocalNoise":
+        """The variances of a view, times its `variance_factor`."""
+        survey = _survey(view)
 
         def compute(box: Box) -> tuple[np.ndarray, ...]:
-            seen = around(box, _CELLS_AROUND, survey.shape)
-            cells = _Cells.of(survey[seen], image.geometry, image.feed.level)
-            views = factor * _measured(cells, image.geometry)
-            slopes = np.broadcast_to(image.slopes(cells.means) ** 2, cells.means.shape)
-            return tuple(Region.at(seen, view[None])[box].copy() for view in (*views, slopes))
+            seen = around(box, _BINS_AROUND, survey.shape)
+            bins = _Bins.of(survey[seen], view.geometry, view.level)
+            layers = view.variance_factor * _measured(bins, view.geometry)
+            slopes = np.broadcast_to(view.slopes(bins.means) ** 2, bins.means.shape)
+            return tuple(Region.at(seen, one[None])[box].copy() for one in (*layers, slopes))
 
-        inputs = [survey.near(_CELLS_AROUND)]
-        cells = Stream(image.feed, survey.shape, inputs, compute, cost=CELL, proportions=FLAT)
-        return cls(*(NoiseLevel(cells, layer) for layer in range(4)))
+        inputs = [survey.near(_BINS_AROUND)]
+        bins = Stage(view, survey.shape, inputs, compute, cost=BIN, proportions=FLAT)
+        return cls(*(NoiseLevel(bins, layer) for layer in range(4)))
 
 
-def _survey(image: Image) -> Stream:
+def _survey(view: View) -> Stage:
     """In each cell: the stated variance, the mean, the energy below the blur and in each band."""
-    geometry = image.geometry
+    geometry = view.geometry
 
-    def needs(cells: Box) -> Box:
-        z, *area = around(pixels_of(cells, CELL_SIZES, geometry.shape), (0, 1, 1), geometry.shape)
+    def needs(bins: Box) -> Box:
+        z, *area = around(pixels_of(bins, BIN_SIZES, geometry.shape), (0, 1, 1), geometry.shape)
         # The last cell moves inside the image.
-        return z, *(slice(min(span.start, span.stop - CELL), span.stop) for span in area)
+        return z, *(slice(min(span.start, span.stop - BIN), span.stop) for span in area)
 
-    def compute(cells: Box) -> tuple[np.ndarray]:
-        box, seen = pixels_of(cells, CELL_SIZES, geometry.shape), needs(cells)
-        planes = Region.at(seen, np.ascontiguousarray(image.values(seen)))
+    def compute(bins: Box) -> tuple[np.ndarray]:
+        box, seen = pixels_of(bins, BIN_SIZES, geometry.shape), needs(bins)
+        planes = Region.at(seen, np.ascontiguousarray(view.layer("values", seen)))
 
         def means(values: np.ndarray) -> np.ndarray:
-            return binned(Region.at(box, values), CELL_SIZES).data
+            return binned(Region.at(box, values), BIN_SIZES).data
 
         lower = stated = np.ones_like(mean := means(planes[box]))
-        if (sigma := image.sigma(box)) is not None:
+        if (sigma := view.layer("sigma", box)) is not None:
             stated = means(sigma * sigma + (sigma == 0))  # It is 0 deep in a hole.
         if geometry.adaptive:
             dips = Region.at(seen, blur_planes(planes.data, _NEAR))[box] - planes[box]
             lower = means(np.square(np.maximum(dips, 0, out=dips), out=dips))
         return (np.concatenate([stated, mean, lower, bands.energies(planes, box)]),)
 
-    shape, inputs = cell_counts(geometry.shape, CELL_SIZES), [Input(image.pixels, needs)]
-    return Stream(image.feed, shape, inputs, compute, cost=CELL**2, proportions=FLAT)
+    shape, inputs = bin_counts(geometry.shape, BIN_SIZES), [Input(view.pixels, needs)]
+    return Stage(view, shape, inputs, compute, cost=BIN**2, proportions=FLAT)
 
 
-def _measured(cells: "_Cells", geometry: Geometry) -> np.ndarray:
+def _measured(bins: "_Bins", geometry: Geometry) -> np.ndarray:
     """The first three views of `LocalNoise`."""
-    ratios = cells.pooled(cells.energies, _WIDE) / cells.expected
+    ratios = bins.pooled(bins.energies, _WIDE) / bins.expected
     is_uneven = ramp(ratios[FINEST].min(axis=0) / ratios[FINEST].max(axis=0), *_UNEVEN)
-    middle = ratios[MIDDLE] * _between(_MIDDLE, is_uneven if cells.is_white else 1.0)
+    middle = ratios[MIDDLE] * _between(_MIDDLE, is_uneven if bins.is_white else 1.0)
     gain = np.maximum(_MARGIN * ratios[FINEST].mean(axis=0), middle)
     if geometry.interpolated:  # The finest detail then says nothing of the noise that matters.
         gain = np.maximum(gain, np.minimum(_INTERPOLATED * ratios[MIDDLE], 1))
 
-    predicted = cells.predicted_around()
+    predicted = bins.predicted_around()
     level, for_spots = np.minimum(gain * predicted, 1), np.minimum(gain, 1)
-    seen = (cells.energies / cells.expected)[FINEST].mean(axis=0) if cells.is_white else level
+    seen = (bins.energies / bins.expected)[FINEST].mean(axis=0) if bins.is_white else level
     if geometry.adaptive:
-        tail = _tail(cells, seen)
-        raised = _raised(cells, tail)
+        tail = _tail(bins, seen)
+        raised = _raised(bins, tail)
         raised *= raised > 1
         level = np.maximum(level, raised * np.minimum(predicted, 1))
         for_spots = np.maximum(for_spots * tail, raised * np.maximum(tail / _MOST_FOR_SKEW, 1))
-    return np.stack([level, seen, for_spots]) * cells.stated
+    return np.stack([level, seen, for_spots]) * bins.stated
 
 
 @dataclass(frozen=True)
-class _Cells:
-    """What is seen in the cells of some planes, in units of the variance that is `stated`.
+class _Bins:
+    """What is seen in the bins of some planes, in units of the variance that is `stated`.
 
     `predicted` is the share of that which the model leaves at a cell's brightness. `counted` is
-    the same, but 0 in cells with no detail.
+    the same, but 0 in bins with no detail.
     """
 
     means: np.ndarray
@@ -194,7 +194,7 @@ class _Cells:
     counted: np.ndarray
 
     @classmethod
-    def of(cls, survey: np.ndarray, geometry: Geometry, level: float) -> "_Cells":
+    def of(cls, survey: np.ndarray, geometry: Geometry, level: float) -> "_Bins":
         (stated, means, lower), energies = survey[:3], survey[3:] / survey[0]
         predicted = np.ones_like(means)
         if geometry.dark is not None:
@@ -213,45 +213,43 @@ class _Cells:
         return (blur_planes(energies, taps) + _LEAST * self.expected) / weights
 
     def predicted_around(self) -> np.ndarray:
-        """For blocks, which straddle cells."""
+        """For blocks, which straddle bins."""
         largest = _OWN_SHARE * _largest_near(self.predicted)
         return np.maximum(blur_planes(self.predicted, _NEAR), largest) + _LEAST
 
 
-def _raised(cells: _Cells, tail: np.ndarray) -> np.ndarray:
+def _raised(bins: _Bins, tail: np.ndarray) -> np.ndarray:
     """The level, if it is above 1."""
-    usual = _without_outliers(cells.energies, cells.expected, _OUTLIER * tail)
-    wide, near = (
-        _white_level(cells.pooled(usual, taps), cells.expected) for taps in (_WIDE, _NEAR)
-    )
+    usual = _without_outliers(bins.energies, bins.expected, _OUTLIER * tail)
+    wide, near = (_white_level(bins.pooled(usual, taps), bins.expected) for taps in (_WIDE, _NEAR))
     level = np.maximum(wide, _NEAR_SHARE * _largest_near(near))
     level *= _between(_RAISED_MARGIN, ramp(level, *_CLEARLY_RAISED))
     return level * np.minimum(tail, _MOST_FOR_SKEW)
 
 
-def _tail(cells: _Cells, seen: np.ndarray) -> np.ndarray:
+def _tail(bins: _Bins, seen: np.ndarray) -> np.ndarray:
     """By what factor the variance must be taken larger, to allow for peaks of skewed noise.
 
     Ratios and ΔF/F at low counts have a long upper tail. Spots would pass for such a tail too, so
     it is told by the lower one, which then holds less than half the energy.
     """
-    if not cells.is_white:
+    if not bins.is_white:
         return np.ones_like(seen)
-    lower = blur_planes(cells.lower, _WIDE)
+    lower = blur_planes(bins.lower, _WIDE)
     # A hot pixel is no sign of skewed noise, so its cell counts as no more than a loud one.
     usual = _opened(seen.clip(1))
     seen = np.minimum(seen, _LOUD * usual)
     half = (blur_planes(seen, _WIDE) + _NO_DETAIL) * _HIGH_PASS_ENERGY / 2
     lack = np.maximum(_SYMMETRIC - lower / half, 0)
-    return 1 + _SKEW_DOUBT * lack * ramp(blur_planes(cells.predicted, _WIDE), *_LIT)
+    return 1 + _SKEW_DOUBT * lack * ramp(blur_planes(bins.predicted, _WIDE), *_LIT)
 
 
 def _between(ends: tuple[float, float], share: np.ndarray | float) -> np.ndarray | float:
     return ends[0] + (ends[1] - ends[0]) * share
 
 
-def _largest_near(cells: np.ndarray) -> np.ndarray:
-    largest = cells.copy()
+def _largest_near(bins: np.ndarray) -> np.ndarray:
+    largest = bins.copy()
     for along in (largest, largest.mT):
         pairs = np.maximum(along[:, :-1], along[:, 1:])
         along[:, :-1] = pairs
@@ -259,13 +257,13 @@ def _largest_near(cells: np.ndarray) -> np.ndarray:
     return largest
 
 
-def _opened(cells: np.ndarray) -> np.ndarray:
-    """Without what is under three cells wide: a morphological opening."""
-    return _largest_near(-_largest_near(-cells))
+def _opened(bins: np.ndarray) -> np.ndarray:
+    """Without what is under three bins wide: a morphological opening."""
+    return _largest_near(-_largest_near(-bins))
 
 
 def _without_outliers(energies: np.ndarray, expected: np.ndarray, most: np.ndarray) -> np.ndarray:
-    """Scale down spots, edges and mosaics to at `most` a multiple of the cells around them."""
+    """Scale down spots, edges and mosaics to at `most` a multiple of the bins around them."""
     own = (energies / expected.clip(_TRUSTED)).mean(axis=0).clip(1)
     # Unlike noise, a colour mosaic is strongest in the finest bands.
     is_noise = ramp(energies[FINEST].max(axis=0) / (energies[MIDDLE] + _NO_DETAIL), *_MOSAIC)

@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from napari_nonlocal.methods.auto.cells import ramp
-from napari_nonlocal.methods.movie.frame_noise import blurred
+from napari_nonlocal.kernels.resample import blurred
+from napari_nonlocal.methods.stages.bins import ramp
 
 _DETAIL, _WINDOW, _SMOOTHING = 4.0, 1.8, 0.7  # The widths of Gaussian blurs, in pixels.
 _CLEAR = (6.0, 12.0)  # The detail's energy in a window, over the noise's variance.
@@ -20,10 +20,10 @@ _MAIN = 3
 REACH = (0, *[sum(int(3 * width) for width in (_DETAIL, _WINDOW, _WINDOW, _SMOOTHING))] * 2)
 
 
-def without_leaks(
+def without_crosstalk(
     filtered: np.ndarray, noisy: np.ndarray, unmixing: np.ndarray, checkpoint: Callable[[], None]
 ) -> np.ndarray:
-    """The channels that `unmixing` makes of filtered (C, Z, Y, X) components, given noisy ones."""
+    """What `unmixing` makes of filtered (C, T, Z, Y, X) components, given the noisy ones."""
     residuals = noisy - filtered
     details = filtered[1:] - blurred(filtered[1:], _DETAIL)
     for detail in details[: _MAIN - 1]:

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_nonlocal.methods.auto.grids import Grid, Region, overlap, shape_of, with_rows
-from napari_nonlocal.methods.auto.streams import Input, Stream, Threads
-from napari_nonlocal.methods.base import Box
+from napari_nonlocal._boxes import Box, hull, overlap, shape_of
+from napari_nonlocal.methods.stages.grid import Grid
+from napari_nonlocal.methods.stages.stage import Input, Region, Stage, Threads, with_rows
 
 
 class Blocks(NamedTuple):
@@ -20,7 +20,7 @@ class Blocks(NamedTuple):
     sums: Callable[[Grid], np.ndarray]
 
 
-class Sums(Stream):
+class OverlapAdd(Stage):
     """`finish(sums, box)` of the weighted sums of all `kinds` of blocks, and of their weights.
 
     The inputs are asked about all that the blocks touch. The stage does a `share` of all the work.
@@ -43,7 +43,7 @@ class Sums(Stream):
 
     def _touched(self, box: Box) -> Box:
         self._grids = [kind.grid(box) for kind in self._kinds]
-        return _hull([grid.box for grid in self._grids])
+        return hull(*(grid.box for grid in self._grids))
 
     @functools.cached_property
     def _waiting(self) -> collections.deque[list[tuple[Blocks, Grid]]]:
@@ -62,7 +62,7 @@ class Sums(Stream):
         bands = []
         while self._waiting and self._first_open_row() < stop:
             bands += self._waiting.popleft()
-        touched = _hull([band.box for _, band in bands])
+        touched = hull(*(band.box for _, band in bands))
         self._pull(touched)
         box = with_rows(self._box, self._done, min(touched[1].stop, self._box[1].stop))
         share = self._share / sum(math.prod(map(len, grid.starts)) for grid in self._grids)
@@ -104,10 +104,3 @@ class Sums(Stream):
             plane[:kept] = plane[row : self._filled]
             plane[kept : self._filled] = 0
         self._filled = kept
-
-
-def _hull(boxes: Sequence[Box]) -> Box:
-    return tuple(
-        slice(min(span.start for span in spans), max(span.stop for span in spans))
-        for spans in zip(*boxes, strict=True)
-    )

@@ -1,4 +1,4 @@
-"""Parts of an image that know their place in it, and grids that are tied to the image.
+"""Grids of overlapping blocks that are tied to the image.
 
 As all grids and bands are laid out from the image's corner, a pixel's result is the same, bit for
 bit, in whatever box it is computed.
@@ -7,37 +7,15 @@ bit, in whatever box it is computed.
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from napari_nonlocal.methods.base import Box
+from napari_nonlocal._boxes import Box
 
 # The most (Z, Y, X) pixels whose blocks make one task for a thread.
 _PLANE_BAND, _VOLUME_BAND = (1, 128, 700), (16, 32, 400)
-
-
-@dataclass(frozen=True)
-class Region:
-    """(T, Z, Y, X) `data` that starts at (Z, Y, X) `start`."""
-
-    data: np.ndarray
-    start: tuple[int, ...]
-
-    @classmethod
-    def at(cls, box: Box, data: np.ndarray) -> "Region":
-        return cls(data, (box[0].start, box[1].start, box[2].start))
-
-    @property
-    def box(self) -> Box:
-        return tuple(slice(i, i + n) for i, n in zip(self.start, self.data.shape[-3:], strict=True))
-
-    def __getitem__(self, box: Box) -> np.ndarray:
-        (z, y, x), (k, j, i) = box, self.start
-        return self.data[
-            ..., z.start - k : z.stop - k, y.start - j : y.stop - j, x.start - i : x.stop - i
-        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,25 +81,3 @@ def _along(
     corner = np.clip(own - tried // 2, 0, length - span)
     touches = (corner < stop) & (corner + span > start)
     return own[touches], corner[touches]
-
-
-def shape_of(box: Box) -> tuple[int, ...]:
-    """The lengths of a box."""
-    return tuple([span.stop - span.start for span in box])
-
-
-def overlap(one: Box, other: Box) -> Box:
-    """What two boxes have in common."""
-    pairs = zip(one, other, strict=True)
-    return tuple([slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in pairs])
-
-
-def around(box: Box, radii: Sequence[int], shape: tuple[int, ...]) -> Box:
-    """`box` widened by `radii` within `shape`."""
-    each = zip(box, radii, shape, strict=True)
-    return tuple([slice(max(s.start - r, 0), min(s.stop + r, n)) for s, r, n in each])
-
-
-def with_rows(box: Box, start: int, stop: int) -> Box:
-    """`box` with other ends along Y."""
-    return box[0], slice(start, stop), box[2]

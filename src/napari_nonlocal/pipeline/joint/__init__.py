@@ -1,1 +1,0 @@
-"""Tiles that span several frames or several channels."""
