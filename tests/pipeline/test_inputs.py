@@ -227,7 +227,7 @@ def test_a_volume_read_in_slabs_equals_one_read_at_once(method, monkeypatch, noi
     options = {"noise": noise, "axes": "ZYX", "hot_pixels": True, "dtype": "float64"}
     recipe, region = nl.plan(image, method, **options), np.s_[2:11, :, :]
     whole = recipe.apply(image, region=region)
-    monkeypatch.setattr("napari_nonlocal.methods.base._SLAB_VOXELS", 3 * 24 * 24)
+    monkeypatch.setattr("napari_nonlocal.pipeline.reader.PART_VOXELS", 3 * 24 * 24)
     assert_same(recipe.apply(image, region=region), whole, 0.01)
 
 

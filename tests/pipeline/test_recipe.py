@@ -59,7 +59,7 @@ def test_a_bad_region_is_named(region):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 3}, "version 3.*upgrade"),
+        ({"format_version": 4}, "version 4.*upgrade"),
         ({"format_version": "1"}, "format_version is '1'"),
         ({"format": "other"}, "not a recipe"),
         ({"colour": 1}, "unknown field 'colour'"),

@@ -122,10 +122,9 @@ class Filtering(TileFunction):
         checkpoint, found = scaled(tile.checkpoint, 1 / len(self.filters)), []
         for at, filter, reader in zip(self.channels, self.filters, self.readers, strict=True):
             own = replace(tile, at={**tile.at, **at}, checkpoint=checkpoint)
-            options: Any = {"streamed": self.is_streamed, "variance_factor": filter.variance_factor}
-            found.append(
-                filter.open_views(functools.partial(reader.view, own, **options), tile.frames)
-            )
+            options: Any = {"streamed": self.is_streamed, "factor": filter.variance_factor}
+            opened = functools.partial(reader.view, own, **options)
+            found.append(filter.open_views(opened, tile.frames))
         for views in zip(*found, strict=True):
             estimates = joint.estimates(self.filters, views, self.mixing)
             last = [

@@ -24,8 +24,10 @@ from napari_nonlocal.pipeline.tiling.tile_map import Tile
 
 MODEL_REACH = 2  # How far in Y and X a noise model looks when it stabilises a pixel.
 _LEVEL_STEP = 1024  # Coarse, so that most tiles of an image subtract the same level.
-#: So many σ from the level, float32 no longer resolves the noise, and a pixel counts as missing.
+#: So many σ from the level, float32 no longer resolves the noise. The rounding errors of such a
+#: pixel would travel far along a chain of stages, so there it counts as missing.
 _RESOLVED = 2.0**22
+_LARGEST = 1e15  # In σ, for other filters; squared differences still fit float32.
 _SAMPLE_SIDE = 24
 
 
@@ -57,12 +59,12 @@ class BlockReader:
         """How far beyond a tile, along (T, Z, Y, X), the image is read."""
         return (self.geometry.time_radius, *np.add(self.reach, self.margins(holes)).tolist())
 
-    def view(self, tile: Tile, frames: slice, **fields: Any) -> View:
-        """Some frames of a tile, with their neighbours in time. `fields` go to the view."""
+    def view(self, tile: Tile, frames: slice, streamed: bool = False, factor: float = 1.0) -> View:
+        """Some frames of a tile, with their neighbours in time. `factor` is for the variance."""
         source, layout = tile.source, tile.source.layout
         shape = (layout.length("T"), *layout.volume)
         seen, inner = grow((frames, *tile.core), self.halo(holes=False), shape)
-        raw = _RawPixels.of(tile, seen, self.model)
+        raw = _RawPixels.of(tile, seen, self.model, _RESOLVED if streamed else math.inf)
         pieces = _pieces(seen, 0) if source.may_have_holes else []
         has_holes = any(raw.holes(piece) is not None for piece in pieces)
         found = map(raw.holes, pieces)
@@ -100,12 +102,13 @@ class BlockReader:
             margin=self.margins(has_holes)[1],
             checkpoint=tile.checkpoint,
             map=tile.map,
-            **fields,
+            streamed=streamed,
+            variance_factor=factor,
         )
 
     def read(self, tile: Tile) -> Block | None:
         """A tile with a halo of `reach` as one block. None if all its own pixels are missing."""
-        view = self.view(tile, tile.frames, streamed=False)
+        view = self.view(tile, tile.frames)
         view.pixels.run(around(tile.core, self.reach, self.geometry.shape))
         holes = view.layer("holes", tile.core)
         return None if holes is not None and holes.all() else view.block(tile.core, self.reach)
@@ -148,7 +151,8 @@ class BlockReader:
                 if array is None:
                     return None
                 own = np.broadcast_to(array, values.shape)[inner]
-                return (own - level if level else own).astype(np.float32, order="C")
+                out = np.empty(own.shape, np.float32)
+                return np.clip(own - level if level else own, -_LARGEST, _LARGEST, out=out)
 
             return {
                 "values": narrowed(domain.values, levels[0]),
@@ -222,8 +226,8 @@ class _RawPixels:
     limits: tuple[float, ...]
 
     @classmethod
-    def of(cls, tile: Tile, box: Box, model: NoiseModel) -> "_RawPixels":
-        """From a sample of a (T, Z, Y, X) box."""
+    def of(cls, tile: Tile, box: Box, model: NoiseModel, most: float) -> "_RawPixels":
+        """From a sample of a (T, Z, Y, X) box. Valid pixels lie at `most` so many σ away."""
         steps = tuple(slice(None, None, length // _SAMPLE_SIDE + 1) for length in shape_of(box))
         sample = tile.read(box)[steps]
         is_valid = ~is_missing(sample)
@@ -234,7 +238,7 @@ class _RawPixels:
         typical = min(max(origin, float(found.min())), float(found.max()))
         # With a root, σ = √photons, and 2√photons rises by r where photons rise by r σ + r² / 4.
         sigma = max((typical - origin) / unit, 1) ** 0.5 if model.is_root else 1.0
-        ends = -_RESOLVED * sigma, _RESOLVED * (sigma + model.is_root * _RESOLVED / 4)
+        ends = -most * sigma, most * (sigma + most / 4 if model.is_root else sigma)
         return cls(tile, typical, tuple(sorted(typical + unit * end for end in ends)))
 
     def holes(self, box: Box) -> np.ndarray | None:

@@ -171,6 +171,7 @@ def _frames_of(block: Block, shot: np.ndarray, work: float) -> Block:
         block,
         values=block.values[taken],
         geometry=replace(block.geometry, shape=block.values.shape[1:]),
+        frame=0,
         origin=(0, 0, 0),
         valid=None,
         checkpoint=scaled(block.checkpoint, work),
