@@ -1,8 +1,9 @@
 """Transform-guided non-local means (Guo and Qin)."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -13,8 +14,9 @@ from napari_nonlocal.guides.contourlet import Contourlet
 from napari_nonlocal.guides.filter_bank import Transform
 from napari_nonlocal.guides.wavelet import Wavelet
 from napari_nonlocal.kernels.nlm.shifts import Comparison
-from napari_nonlocal.methods.base import Block, BlockFilter, Geometry, total_reach
+from napari_nonlocal.methods.base import Block, BlockFilter, Channel, Geometry, total_reach
 from napari_nonlocal.methods.nlm import NLM
+from napari_nonlocal.methods.tuning import remembered
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,11 @@ class TNL(NLM):
                 "image_weight=0 and guide_weight=0 leave nothing to compare; raise one above 0."
             )
 
+    def candidates(self, channel: Channel) -> list[dict[str, Sequence[Any]]]:
+        """Those of `NLM`, and how much the guide counts beside the blur."""
+        (plain,) = super().candidates(channel)
+        return [plain | {"image_weight": (1,), "guide_weight": (0.1, 0.3, 1, 3, 10, 30, 100)}]
+
     def _default_sizes(self, geometry: Geometry) -> tuple[int, int]:
         """A clean guide allows a wider search."""
         return (3, 7) if geometry.ndim == 3 else (5, 15)
@@ -125,12 +132,15 @@ class TNL(NLM):
 
     def comparison(self, block: Block) -> Comparison:
         """That of `NLM`, with the guide as a second image."""
+        assert self.h is not None
         plain = super().comparison(block)
         ((image, coefficient),), bias = plain.images, plain.bias
         images = [(image, coefficient * self.image_weight)] if self.image_weight else []
         if self.guide_weight:
-            guides = np.stack([self.guide(block, frame) for frame in range(len(image))])
-            images.append((guides, coefficient * self.guide_weight))
+            key = (self.transform, self.threshold)
+            frames = (self.guide(block, frame) for frame in range(len(image)))
+            guides = remembered(block, key, lambda: np.stack(list(frames)))
+            images.append((guides, self.h**-2 * self.guide_weight))
         scaled = None if bias is None else lambda shifts: self.image_weight * bias(shifts)
         return replace(plain, images=images, bias=scaled)
 

@@ -74,13 +74,15 @@ def column_sums(
 
 @inlined
 def row_weights(
-    first: Any, second: Any, taps: Any, terms: int, bias: Any, sharpness: Any, variants: Any
+    first: Any, second: Any, taps: Any, terms: int, shift: Any, sharpness: Any, variants: Any
 ) -> None:
     """Replace the width + 1 column sums at `first` by the weights of the patches that start there.
 
     The row goes on at `second`. Each of the kernel's separable `terms` has its own column sums.
+    `shift` holds what is added to this shift's distances, and the factor on its weights.
     """
-    (_, depth, height, width, uniform, _, stretch), (weight, _, uneven, _) = variants
+    (_, depth, height, width, uniform, _, stretch), (weight, _, uneven, _, tapered) = variants
+    bias, taper = shift
     sums, items, last = simd.registers(), simd.registers(), width * LANES
     origin = splat(origin_of(weight))
     end = (splat(0.0) if uneven else origin) - bias
@@ -106,7 +108,8 @@ def row_weights(
                     simd.add_to(sums, x, load(items, x + i * LANES) * splat(across[i]))
     for x in range(0, last + LANES, LANES):
         rest = load(sums, x) * load(sharpness, x) + origin if uneven else load(sums, x)
-        store(first, x, weigh_rest(weight, rest))
+        found = weigh_rest(weight, rest)
+        store(first, x, found * taper if tapered else found)
 
 
 @inlined
@@ -120,7 +123,7 @@ def accumulate(
 
     Sums are of differences from the pixel's own value, so an offset costs no precision.
     """
-    _, gated, _, largest = variant
+    _, gated, _, largest, _ = variant
     step, layer, next_shift = strides
     kinds, zero = 3 if largest else 2, splat(0.0)
     # What the next partners have been given so far; each moves up a place with each pixel.

@@ -4,7 +4,8 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from napari_nonlocal.kernels.support.simd import LANES
 #: One separable part of a patch kernel: its taps along Z, Y and X. The parts sum to the kernel.
 Term = tuple[np.ndarray, np.ndarray, np.ndarray]
 
+WINDOW_RADIUS = 2.5
 _CORE_WIDTH = 1024  # Each strip of a row has its own margin, so narrow cores waste more work.
 _PAIRS_PER_CALL = 1 << 27  # Some hundredths of a second between checkpoints.
 
@@ -27,7 +29,7 @@ class Comparison:
     """How to weigh a pair of pixels. Arrays are (T, Z, Y, X), all of one shape.
 
     The weight is D(sqrt(sharpness * (bias + sum of coefficient * d²(image)))), or zero across
-    phases.
+    phases. With a `window`, it is multiplied by exp(-Σ (shift / window)² / 2).
 
     Attributes
     ----------
@@ -43,6 +45,11 @@ class Comparison:
         A factor on each squared difference, taken in the candidate's patch.
     bias
         Maps an (N, 4) array of shifts to what is added to their distances.
+    window
+        The standard deviations along (Z, Y, X) of a Gaussian search window, which is cut off at
+        `WINDOW_RADIUS` of them. Only `weighted_sums` takes one.
+    row_step
+        Only shifts along Y that are multiples of this are taken.
     """
 
     images: Sequence[tuple[np.ndarray, float]]
@@ -54,6 +61,8 @@ class Comparison:
     phases: np.ndarray | None = None
     precision: np.ndarray | None = None
     bias: Callable[[np.ndarray], np.ndarray] | None = None
+    window: tuple[float, ...] | None = None
+    row_step: int = 1
 
     @property
     def patch(self) -> tuple[int, ...]:
@@ -64,6 +73,15 @@ class Comparison:
     def uniform(self) -> bool:
         """Whether all pixels of a patch count alike."""
         return len(self.terms) == 1 and all(np.ptp(taps) == 0 for taps in self.terms[0])
+
+    def of_frame(self, frame: int) -> "Comparison":
+        """The same within one frame."""
+        arrays: dict[str, Any] = {
+            name: array[frame, None]
+            for name in ("sharpness", "phases", "precision")
+            if (array := getattr(self, name)) is not None
+        }
+        return replace(self, images=[(a[frame, None], by) for a, by in self.images], **arrays)
 
     def check(self, values: np.ndarray, frame: int, core: tuple[slice, ...]) -> None:
         """Require that all arrays have the shape of `values`, and that the core lies inside."""
@@ -84,6 +102,12 @@ class Sums:
     pull: np.ndarray
     largest: np.ndarray | None = None
 
+    @property
+    def change(self) -> np.ndarray:
+        """The weighted mean less the pixel, when that has the weight one."""
+        total = self.total.astype(np.float32)
+        return self.pull * (total / (1 + total))
+
 
 def weighted_sums(
     values: np.ndarray,
@@ -99,6 +123,8 @@ def weighted_sums(
     Patches are mirrored at the array's border; candidates lie inside it.
     """
     comparison.check(values, frame, core)
+    if comparison.window and (step := round(comparison.window[1] / 2)) > 2 > comparison.row_step:
+        return _in_two_passes(values, frame, core, comparison, step, largest, checkpoint)
     span = core[2]
     count = max(round((span.stop - span.start) / _CORE_WIDTH), 1)
     edges = np.linspace(span.start, span.stop, count + 1).astype(int).tolist()
@@ -110,6 +136,40 @@ def weighted_sums(
         strips, sums = _strip_sums(values, frame, part, comparison, largest, checkpoint)
         strips.fold(sums, part, units, (weights, pull), left - span.start)
     return Sums(weights[0], pull, weights[1] if largest else None)
+
+
+def _in_two_passes(
+    values: np.ndarray,
+    frame: int,
+    core: tuple[slice, ...],
+    comparison: Comparison,
+    step: int,
+    largest: bool,
+    checkpoint: Callable[[], None],
+) -> Sums:
+    """A wide Gaussian window at a coarser scale, in a time that grows with its width, not its area.
+
+    The first pass averages a few rows, so the second need only visit every `step`-th. Both weigh
+    by the same patches, so edges stop both, and their variances along Y add up to the window's.
+    """
+    assert comparison.window is not None
+    (depth, height, width), (planes, rows, columns) = comparison.window, comparison.search
+    near = min(step, rows)
+    first = replace(comparison, window=(0, step / 2, 0), search=(0, near, 0))
+    narrower = (depth, math.sqrt(height**2 - step**2 / 4), width)
+    second = replace(comparison, window=narrower, search=(planes, rows - near, columns))
+    means, whole = values.copy(), tuple(slice(0, length) for length in values.shape[1:])
+    for t, volume in enumerate(means):
+        found = weighted_sums(values[t, None], 0, whole, first.of_frame(t), checkpoint=checkpoint)
+        volume += found.change
+        if t == frame:
+            own = found
+    far = weighted_sums(
+        means, frame, core, replace(second, row_step=step), largest=largest, checkpoint=checkpoint
+    )
+    total = own.total[core] + far.total * (1 + own.total[core])
+    change = means[frame][core] - values[frame][core] + far.change
+    return Sums(total, (change * (1 + total) / (total + 1e-30)).astype(np.float32), far.largest)
 
 
 def _strip_sums(
@@ -129,20 +189,22 @@ def _strip_sums(
     weight = WEIGHTS.index(comparison.weight)
     widths = tuple(2 * radius + 1 for radius in comparison.patch)
     symmetric = comparison.symmetric and comparison.precision is None
-    shifts = shift_table(len(values), frame, search, symmetric)
+    shifts, taper, runs = _schedule(
+        len(values), frame, search, symmetric, comparison.window, comparison.row_step
+    )
     bias = comparison.bias(shifts[:, :4]) if comparison.bias else np.zeros(len(shifts))
-    runs = _runs(len(values), frame, search, symmetric)
+    gated, uneven = comparison.phases is not None, comparison.sharpness is not None
 
     sweep = compiled_sweep(
         (len(comparison.images), *widths, comparison.uniform, comparison.precision is not None),
-        (weight, comparison.phases is not None, comparison.sharpness is not None, largest),
+        (weight, gated, uneven, largest, comparison.window is not None),
     )
     sums = strips.zero_sums(3 if largest else 2)
     origin = np.subtract(strips.margins, strips.start)[:2]
     bounds = np.array([[span.start, span.stop] for span in core[:2]]) + origin[:, None]
     arguments = (
-        shifts, (bias * weight_units(weight)[0]).astype(np.float32), compared, pixels, sums,
-        scratch_for(widths, len(taps)), taps, bounds, frame, strips.length,
+        shifts, (bias * weight_units(weight)[0]).astype(np.float32), taper, compared, pixels,
+        sums, scratch_for(widths, len(taps)), taps, bounds, frame, strips.length,
     )  # fmt: skip
     batch = max(_PAIRS_PER_CALL // (math.prod(strips.size) * len(taps) * TOGETHER), 1)
     for first in range(0, len(runs), batch):
@@ -191,7 +253,6 @@ def _layers(
     return stack[-len(compared) :] if len(layers) > len(own) else stack, stack
 
 
-@functools.lru_cache(maxsize=32)
 def shift_table(frames: int, frame: int, search: tuple[int, ...], symmetric: bool) -> np.ndarray:
     """Rows of (dt, dz, dy, dx, whether the opposite shift is served too)."""
     ranges = [np.arange(frames) - frame, *(np.arange(-r, r + 1) for r in search)]
@@ -202,13 +263,26 @@ def shift_table(frames: int, frame: int, search: tuple[int, ...], symmetric: boo
 
 
 @functools.lru_cache(maxsize=32)
-def _runs(frames: int, frame: int, search: tuple[int, ...], symmetric: bool) -> np.ndarray:
-    """The shift table in runs of at most TOGETHER along X, as rows of (first shift, count)."""
+def _schedule(
+    frames: int,
+    frame: int,
+    search: tuple[int, ...],
+    symmetric: bool,
+    window: tuple[float, ...] | None,
+    row_step: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The shifts in the window, its height at each, and their runs as (first shift, count).
+
+    A run is at most TOGETHER shifts that follow one another along X.
+    """
     shifts = shift_table(frames, frame, search, symmetric)
-    runs, first = [], 0
-    while first < len(shifts):
-        along = shifts[first : first + TOGETHER, 3]
-        count = 1 + int(np.cumprod(np.diff(along) == 1).sum())
-        runs.append((first, count))
-        first += count
-    return np.array(runs, np.intp).reshape(-1, 2)
+    squares = np.square(shifts[:, 1:4] / np.maximum(window or np.inf, 1e-3)).sum(axis=1)
+    taken = (squares <= WINDOW_RADIUS**2) & (shifts[:, 2] % row_step == 0)
+    shifts, squares = shifts[taken], squares[taken]
+    follows = (np.diff(shifts[:, :4], axis=0, prepend=np.inf) == (0, 0, 0, 1)).all(axis=1)
+    runs = [
+        (first, min(stop - first, TOGETHER))
+        for start, stop in itertools.pairwise([*np.flatnonzero(~follows), len(shifts)])
+        for first in range(start, stop, TOGETHER)
+    ]
+    return shifts, np.exp(-squares / 2).astype(np.float32), np.array(runs, np.intp).reshape(-1, 2)

@@ -29,7 +29,7 @@ def scratch_for(widths: tuple[int, ...], terms: int) -> np.ndarray:
 def compiled_sweep(distance_variant: tuple[Any, ...], weight_variant: tuple[Any, ...]) -> Any:
     """Compile the sweep, with the patch's size and the options as constants."""
     images, depth, height, width, uniform, scaled = distance_variant
-    weight, gated, uneven, largest = weight_variant
+    weight, gated, uneven, largest, tapered = weight_variant
     require(2 * max(height, width) < simd.REGISTERS, f"a patch under {simd.REGISTERS // 2} wide")
     stretch, breadth = _stretch(width), (width + 1) * LANES
     sheet, kinds = stretch * (height + 1), 3 if largest else 2
@@ -39,6 +39,7 @@ def compiled_sweep(distance_variant: tuple[Any, ...], weight_variant: tuple[Any,
         runs: np.ndarray,
         shifts: np.ndarray,
         bias: np.ndarray,
+        taper: np.ndarray,
         compared: np.ndarray,
         pixels: np.ndarray,
         sums: np.ndarray,
@@ -57,7 +58,7 @@ def compiled_sweep(distance_variant: tuple[Any, ...], weight_variant: tuple[Any,
         near, far = address(scratch), advance(address(scratch), scratch.shape[1])
         unwanted, square = advance(far, scratch.shape[1]), terms * sheet
         patch = (images, depth, height, width, uniform, scaled, stretch)
-        options, mode = (weight, gated, uneven, largest), simd.flush_denormals(True)
+        options, mode = (weight, gated, uneven, largest, tapered), simd.flush_denormals(True)
         for y in range(height // 2, rows - height // 2, height + 1):
             for z in range(depth // 2, planes - depth // 2):
                 for run in range(len(runs)):
@@ -95,7 +96,7 @@ def compiled_sweep(distance_variant: tuple[Any, ...], weight_variant: tuple[Any,
                             continue
                         extent = min(stretch, span - x)
                         for k in range(count):
-                            added = splat(address(bias)[n + k])
+                            shift = splat(address(bias)[n + k]), splat(address(taper)[n + k])
                             for left in range(0, extent, breadth):
                                 first = advance(near, k * square + left)
                                 second = advance(far, k * square)
@@ -104,7 +105,7 @@ def compiled_sweep(distance_variant: tuple[Any, ...], weight_variant: tuple[Any,
                                 for i in range(y1 - y0):
                                     row_weights(
                                         advance(first, i * stretch), advance(second, i * stretch),
-                                        address(taps), terms, added,
+                                        address(taps), terms, shift,
                                         advance(values, 2 * layer + i * row + x + left),
                                         (patch, options),
                                     )  # fmt: skip

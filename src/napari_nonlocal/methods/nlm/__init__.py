@@ -1,7 +1,8 @@
 """Non-local means, with every centre weight, patch kernel and weight function of the papers."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -9,14 +10,18 @@ import numpy as np
 from napari_nonlocal._references import BUADES, NGUYEN, WU
 from napari_nonlocal._settings import setting
 from napari_nonlocal.kernels.nlm.james_stein import local_james_stein
-from napari_nonlocal.kernels.nlm.shifts import Comparison, Sums, weighted_sums
+from napari_nonlocal.kernels.nlm.shifts import WINDOW_RADIUS, Comparison, Sums, weighted_sums
 from napari_nonlocal.kernels.nlm.weights import WEIGHTS
 from napari_nonlocal.methods.base import Block, Box, Channel, Geometry, Method, Size, total_reach
 from napari_nonlocal.methods.nlm import center_weights as centers
+from napari_nonlocal.methods.nlm import prefilter
 from napari_nonlocal.methods.nlm.defaults import default_h
 from napari_nonlocal.methods.nlm.patch_kernels import PATCH_KERNELS, patch_terms
 
 _MEASURED_VOXELS = 1 << 22
+_WIDEST = 255
+#: Half octaves, for tuning. Finer steps gain under 0.02 dB.
+SCALES = (0.5, 0.7, 1, 1.4, 2, 2.8, 4, 5.6, 8, 11, 16)
 
 
 @dataclass(frozen=True)
@@ -49,6 +54,14 @@ class NLM(Method):
         "heuristic" leaves a pixel as it is when no other weight is above this.
     center_share
         The fraction of its own value that every pixel keeps with "james-stein". None measures it.
+    window_sigma
+        Above 0, each weight is multiplied by exp(−r² / 2 `window_sigma`²) for a pixel at the
+        distance r, out to 2.5 of them. With a large h the filter is then a Gaussian blur.
+    prefilter_sigma
+        Above 0, patches are compared on a Gaussian blur of this standard deviation, and h
+        multiplies the noise that is left in it. The raw pixels are still what is averaged.
+    axial_ratio
+        A factor on those two along Z, for a resolution that is coarser there.
 
     References
     ----------
@@ -82,7 +95,7 @@ class NLM(Method):
         "size",
         "Search width",
         "The width of the search window. Wider is slower.",
-        maximum=255,
+        maximum=_WIDEST,
     )
     patch_kernel: str = setting(
         "box", "choice", "Patch shape", "How pixels are weighted within a patch.",
@@ -116,6 +129,36 @@ class NLM(Method):
         None, "float", "Centre share", "How much of its own value james-stein leaves a pixel.",
         maximum=1, measured=True,
     )  # fmt: skip
+    _: KW_ONLY
+    window_sigma: float = setting(
+        0.0, "float", "Window σ",
+        "The standard deviation of a Gaussian search window, in pixels. 0 is the flat square.",
+        maximum=50, advanced=True, since=3,
+    )  # fmt: skip
+    prefilter_sigma: float = setting(
+        0.0, "float", "Compare on blur",
+        "The standard deviation of the blur on which patches are compared, in pixels.",
+        maximum=50, advanced=True, since=3,
+    )  # fmt: skip
+    axial_ratio: float = setting(
+        1.0, "float", "Stretch along Z",
+        "A factor on the Gaussian window and on that blur along Z, beyond the voxel size.",
+        minimum=0.01, maximum=100, advanced=True, since=3,
+    )  # fmt: skip
+
+    def candidates(self, channel: Channel) -> list[dict[str, Sequence[Any]]]:
+        """A Gaussian window, patches compared on a blur, h, the patch, and the stretch along Z."""
+        is_volume = channel.geometry.ndim == 3
+        stage: dict[str, Sequence[Any]] = {
+            "window_sigma": SCALES[:7] if is_volume else SCALES,
+            "prefilter_sigma": (0, *SCALES[:4]) if is_volume else (0, 0.5, 0.8, 1.2, 1.8, 2.7, 4),
+            "axial_ratio": (0.2, 0.35, 0.6, 1, 1.6, 2.5) if is_volume else (1,),
+            "h": SCALES[:9],
+            "patch_size": (1, 3, 5) if is_volume else (3, 7),
+            # The James-Stein weights keep noise wherever the residual is high by chance.
+            "center_weight": ("one",),
+        }
+        return [stage]
 
     def resolve(self, channel: Channel) -> Self:
         """Choose the sizes and h, then measure the global James-Stein weight if it is wanted."""
@@ -123,6 +166,9 @@ class NLM(Method):
 
     def _with_defaults(self, geometry: Geometry) -> Self:
         patch, search = self._default_sizes(geometry)
+        if self.window_sigma:
+            widest = self.window_sigma * max(self.axial_ratio if geometry.shape[0] > 1 else 1, 1)
+            search = min(2 * math.ceil(WINDOW_RADIUS * widest) + 1, _WIDEST)
         patch, search = self.patch_size or patch, self.search_size or search
         shrinkage = self.shrinkage_size or (3 if patch == 1 else patch)
         sized = replace(self, patch_size=patch, search_size=search, shrinkage_size=shrinkage)
@@ -133,17 +179,32 @@ class NLM(Method):
         return (3, 7) if geometry.ndim == 3 else (7, 7 if geometry.time_radius else 11)
 
     def _default_h(self, geometry: Geometry, weight: Any) -> Any:
+        if self.prefilter_sigma:
+            return 2.0
         patch, search = self.radii(geometry, "patch_size"), self.radii(geometry, "search_size")
         return default_h(geometry, patch, search, weight, self.center_weight)
 
     def reach(self, geometry: Geometry, has_labels: bool = False) -> tuple[int, ...]:
         """A patch around a candidate of a pixel in the shrinkage block."""
-        parts = (self.radii(geometry, "patch_size"), self.radii(geometry, "search_size"))
+        parts = (NLM.fill_depth(self, geometry), self._search_radii(geometry))
         return total_reach(*parts, self._shrinkage_radii(geometry))
 
     def fill_depth(self, geometry: Geometry) -> tuple[int, ...]:
         """Missing pixels are never averaged; they only complete their neighbours' patches."""
-        return self.radii(geometry, "patch_size")
+        blur = prefilter.radii(self._per_axis(self.prefilter_sigma, geometry))
+        return total_reach(self.radii(geometry, "patch_size"), blur)
+
+    def _per_axis(self, sigma: float, geometry: Geometry) -> tuple[float, ...]:
+        """A standard deviation along the finest axis, in voxels along (Z, Y, X)."""
+        axes = zip(geometry.shape, geometry.steps, (self.axial_ratio, 1, 1), strict=True)
+        return tuple(sigma * ratio / step * (length > 1) for length, step, ratio in axes)
+
+    def _search_radii(self, geometry: Geometry) -> tuple[int, ...]:
+        radii = self.radii(geometry, "search_size")
+        if not self.window_sigma:
+            return radii
+        sigmas = self._per_axis(self.window_sigma, geometry)
+        return tuple(min(r, int(WINDOW_RADIUS * s)) for r, s in zip(radii, sigmas, strict=True))
 
     def radii(self, geometry: Geometry, name: str) -> tuple[int, ...]:
         """The (Z, Y, X) radii of one of the size settings."""
@@ -165,18 +226,27 @@ class NLM(Method):
         compared = block.values if block.compared is None else block.compared
         uneven = block.sigma if block.compared is None else None
         coefficient = self.h**-2
-        correlation = block.geometry.correlation_at
+        geometry = block.geometry
+        if self.prefilter_sigma:
+            sigmas = self._per_axis(self.prefilter_sigma, geometry)
+            compared = prefilter.blurred(compared, sigmas)
+            coefficient /= prefilter.variance_left(sigmas, geometry)
+
+        def bias(shifts: np.ndarray) -> np.ndarray:
+            # Near neighbours share noise, which makes them look more alike than they are.
+            return 2 * coefficient * np.maximum(geometry.correlation_at(shifts), 0)
+
         return Comparison(
             images=[(compared, coefficient)],
-            terms=patch_terms(self.patch_kernel, self.radii(block.geometry, "patch_size")),
-            search=self.radii(block.geometry, "search_size"),
+            terms=patch_terms(self.patch_kernel, self.radii(geometry, "patch_size")),
+            search=self._search_radii(geometry),
             weight=self.weight,
             sharpness=None if uneven is None else uneven**-2,
             symmetric=uneven is None,
             phases=None if block.valid is None else np.where(block.valid, 0, np.float32("nan")),
             precision=block.precision,
-            # Near neighbours share noise, which makes them look more alike than they are.
-            bias=lambda shifts: 2 * coefficient * np.maximum(correlation(shifts), 0),
+            bias=None if self.prefilter_sigma else bias,
+            window=self._per_axis(self.window_sigma, geometry) if self.window_sigma else None,
         )
 
     def sums(self, block: Block, core: Box) -> Sums:

@@ -1,8 +1,8 @@
 """Segmentation-guided non-local means (Guo and Qin)."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import asdict, dataclass, fields, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import KW_ONLY, asdict, dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -13,16 +13,16 @@ from napari_nonlocal.errors import InputError
 from napari_nonlocal.kernels.nlm.blockwise import block_sums
 from napari_nonlocal.kernels.nlm.shifts import Comparison, Sums, weighted_sums
 from napari_nonlocal.methods.base import Block, Box, Channel, Geometry, Size, total_reach
-from napari_nonlocal.methods.nlm import NLM
+from napari_nonlocal.methods.nlm import NLM, SCALES, prefilter
 from napari_nonlocal.methods.nlm import center_weights as centers
-from napari_nonlocal.methods.snl import local_noise
+from napari_nonlocal.methods.snl import edges, local_noise
 from napari_nonlocal.methods.snl.adaptive_window import grown_sums
 from napari_nonlocal.methods.snl.segmentation import ChanVese, whole_frame
 from napari_nonlocal.methods.tnl import TNL
+from napari_nonlocal.methods.tuning import remembered
 
 _MEASURED_VOXELS = 1 << 22
 _SETTLING_VOXELS = 1 << 18
-_EXACT_FLOATS = 1 << 24
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,10 @@ class SNL(NLM):
         The window stays fixed, and a block may cross a phase's edge.
     phase_means, phase_labels, phase_sigmas
         What `plan` measured.
+    boundaries
+        "all" is the paper's rule: no pixel is averaged across a boundary. With "edges", a boundary
+        counts as far as the image shows an edge there: the blur of `prefilter_sigma` stops at it,
+        so that pixels across it look unlike. With "none" the weights are those of `NLM`.
 
     References
     ----------
@@ -128,6 +132,12 @@ class SNL(NLM):
         None, "float", "Phase spread", "The standard deviation in each, over the noise's.",
         positive=True, per_phase=True, measured=True,
     )  # fmt: skip
+    _: KW_ONLY
+    boundaries: str = setting(
+        "all", "choice", "Boundaries that count",
+        "Where a boundary between phases stops the averaging.", choices=("all", "edges", "none"),
+        labels={"edges": "Where the image has an edge"}, since=3,
+    )  # fmt: skip
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -136,6 +146,8 @@ class SNL(NLM):
                 f"block_step={self.block_step} leaves pixels outside all blocks of "
                 f"block_radius={self.block_radius}; use at most {self.block_radius + 1}."
             )
+        if self._is_blockwise and self.window_sigma:
+            raise InputError("The block-wise form has no Gaussian window; use window_sigma=0.")
         if len(_each(self.phase_labels)) != len(_each(self.phase_sigmas)) or (
             (self.phase_labels is None) != (self.phase_sigmas is None)
         ):
@@ -143,13 +155,39 @@ class SNL(NLM):
                 "phase_labels and phase_sigmas differ in length; set both to None to measure them."
             )
 
+    @property
+    def needs_labels(self) -> bool:
+        """Whether `plan` resolved this method on the user's labels, and so found no phases."""
+        resolved = self.max_search_size and self.shrinkage_size
+        return bool(resolved) and self.phase_means is None and self.length_penalty is None
+
+    def candidates(self, channel: Channel) -> list[dict[str, Sequence[Any]]]:
+        """Those of `NLM`; then boundaries at edges; then single pixels in place of patches.
+
+        Flat phases gain most from the last, where pixels at an edge find as many partners as any.
+        "all" is left out: the risk cannot see that given labels were fitted to the noise.
+        """
+        (plain,) = super().candidates(channel)
+        if self._is_blockwise:
+            del plain["window_sigma"]
+        phases: dict[str, Sequence[Any]] = {"boundaries": ("edges",)}
+        if not channel.has_labels:
+            phases["n_phases"] = (2, 3, 4, 6, 8)
+        weights = ("exponential", "geman-mcclure", "cauchy")
+        flat = {"h": SCALES[5:10], "patch_size": (1,), "weight": weights}
+        flat["prefilter_sigma"] = plain["prefilter_sigma"][-3:]
+        first = {"boundaries": ("none",), "n_phases": (4,)}
+        return [plain | (phases if channel.has_labels else first), phases, plain | flat | phases]
+
     def resolve(self, channel: Channel) -> Self:
         """Measure the phases' means and spreads, and the number of rounds."""
         widest = self.max_search_size or (17 if channel.geometry.ndim == 3 else 129)
         method = replace(self._with_defaults(channel.geometry), max_search_size=widest)
         method.reach(channel.geometry, channel.has_labels)
         if not channel.has_labels:
-            method = replace(method, **asdict(method._segmenter.resolve(channel)))
+            segmenter = method._segmenter
+            found = remembered(channel, segmenter, lambda: segmenter.resolve(channel))
+            method = replace(method, **asdict(found))
         if method.tolerance:
             method = replace(method, iterations=method._rounds_to_settle(channel), tolerance=0)
 
@@ -188,7 +226,7 @@ class SNL(NLM):
     def fill_depth(self, geometry: Geometry) -> tuple[int, ...]:
         """Patches reach into holes, and so does a segmentation."""
         has_labels = self.phase_means is None
-        reach = total_reach(self._block_radii(geometry), self._labels_reach(geometry, has_labels))
+        reach = total_reach(self._patch_reach(geometry), self._labels_reach(geometry, has_labels))
         return tuple(radius + 1 for radius in reach)
 
     def tile(self, geometry: Geometry) -> tuple[int, ...]:
@@ -217,15 +255,22 @@ class SNL(NLM):
         assert isinstance(block, _Guided)
         patch = self.patch_size if not self.block_radius else 2 * self.block_radius + 1
         h, weight = _each(self.h)[0], _each(self.weight)[0]
-        plain = NLM(h, patch, self.search_size, self.patch_kernel, weight)
-        comparison = plain.comparison(replace(block, sigma=block.model_sigma, valid=None))
+        plain = replace(self, h=h, patch_size=patch, weight=weight)
+        comparison = NLM.comparison(plain, replace(block, sigma=block.model_sigma))
+        if block.support is not None:
+            ((blurred, coefficient),) = comparison.images
+            sigmas = self._per_axis(self.prefilter_sigma, block.geometry)
+            sharpened = edges.sharpened(blurred, block, block.support, sigmas)
+            comparison = replace(comparison, images=[(sharpened, coefficient)])
         if block.h_factor is not None:
             sharpness = block.h_factor**-2
             if comparison.sharpness is not None:
                 sharpness *= comparison.sharpness
             symmetric = comparison.symmetric and self.h_scale != "pixel"
             comparison = replace(comparison, sharpness=sharpness, symmetric=symmetric)
-        return replace(comparison, phases=_as_phases(block))
+        if self.boundaries != "all":
+            return comparison
+        return replace(comparison, phases=edges.as_phases(block.labels, block.valid))
 
     def _sums(self, block: Block, core: Box, comparison: Comparison) -> Sums:
         given = (block.values, block.frame, core, comparison)
@@ -264,18 +309,26 @@ class SNL(NLM):
     def _windows(self, geometry: Geometry) -> np.ndarray:
         """The (Z, Y, X) radii that a search window goes through as it grows."""
         assert self.max_search_size is not None
-        first = np.array(self.radii(geometry, "search_size"))
+        first = np.array(self._search_radii(geometry))
         grows = np.array(geometry.shape) > 1
         if isinstance(self.search_size, tuple):
             grows &= first > 0  # A width of 1 asks that nothing be mixed along that axis.
         rings = min((self.max_search_size - 1) // 2, max(geometry.shape)) - first.max()
-        if self._is_blockwise or not self.min_neighbors or rings < 0:
+        is_fixed = self._is_blockwise or self.window_sigma or self.boundaries != "all"
+        if is_fixed or not self.min_neighbors or rings < 0:
             rings = 0
         return first + grows * (np.arange(rings + 1)[:, None] / geometry.steps + 0.5).astype(int)
 
+    def _patch_reach(self, geometry: Geometry) -> tuple[int, ...]:
+        """How far the pixels lie that a compared patch is made of."""
+        blur = prefilter.radii(self._per_axis(self.prefilter_sigma, geometry))
+        if self.boundaries == "edges":
+            blur = tuple(map(max, blur, edges.reach(geometry)))
+        return total_reach(self._block_radii(geometry), blur)
+
     def _filter_reach(self, geometry: Geometry) -> tuple[int, ...]:
         patch = self._block_radii(geometry)
-        around = total_reach(patch, tuple(self._windows(geometry)[-1].tolist()))
+        around = total_reach(self._patch_reach(geometry), tuple(self._windows(geometry)[-1].tolist()))
         if self.h_scale == "pixel":
             around = tuple(map(max, around, local_noise.pixel_reach(geometry)))
         overlap = patch if self._is_blockwise else (0, 0, 0)
@@ -324,8 +377,12 @@ class SNL(NLM):
     def _labelled(self, block: Block) -> Block:
         if block.labels is not None:
             return block
-        frames = [list(self._rounds(block, frame))[-1][0] for frame in range(len(block.values))]
-        return replace(block, labels=np.stack(frames))
+
+        def labelled() -> Block:
+            rounds = (list(self._rounds(block, frame)) for frame in range(len(block.values)))
+            return replace(block, labels=np.stack([each[-1][0] for each in rounds]))
+
+        return remembered(block, self._segmenter if self.iterations == 1 else self, labelled)
 
     def _with_h(self, block: Block) -> "_Guided":
         factor, sigma, each_h = None, block.sigma, _each(self.h)
@@ -344,7 +401,10 @@ class SNL(NLM):
             relative = _by_label(np.divide(each_h, each_h[0], dtype=np.float32), block)
             factor = relative if factor is None else factor * relative
         given = {field.name: getattr(block, field.name) for field in fields(Block)}
-        return _Guided(**{**given, "sigma": sigma}, model_sigma=block.sigma, h_factor=factor)
+        given |= {"sigma": sigma, "model_sigma": block.sigma, "h_factor": factor}
+        if self.boundaries == "edges" and self.prefilter_sigma:
+            given["support"] = remembered(block, "support", lambda: edges.support(block))
+        return _Guided(**given)
 
 
 @dataclass(frozen=True)
@@ -353,6 +413,7 @@ class _Guided(Block):
 
     model_sigma: np.ndarray | None = None
     h_factor: np.ndarray | None = None
+    support: np.ndarray | None = None
 
 
 def _each(value: Any) -> tuple[Any, ...]:
@@ -365,15 +426,3 @@ def _by_label(entries: Any, block: Block) -> np.ndarray:
     last = len(entries) - 1
     listed = (block.labels >= 0) & (block.labels < last)
     return np.asarray(entries)[np.where(listed, block.labels.astype(np.intp), last)]
-
-
-def _as_phases(block: Block) -> np.ndarray:
-    """The labels as float32 numbers that stay distinct, and NaN in the holes."""
-    labels = block.labels
-    assert labels is not None
-    if labels.itemsize > 2 and max(int(labels.max()), -int(labels.min())) >= _EXACT_FLOATS:
-        labels = np.unique(labels, return_inverse=True)[1].reshape(labels.shape)
-    phases = labels.astype(np.float32, order="C")
-    if block.valid is not None:
-        phases[~block.valid] = np.nan
-    return phases

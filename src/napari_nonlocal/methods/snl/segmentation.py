@@ -50,7 +50,7 @@ class ChanVese(BlockFilter):
         method, geometry = self, channel.geometry
         if self.length_penalty is None:
             share = _VOLUME_SHARE if geometry.ndim == 3 else 1
-            method = replace(self, length_penalty=_PENALTY * share * _coarseness(geometry))
+            method = replace(self, length_penalty=_PENALTY * share * coarseness(geometry))
         if self.phase_means is None:
             method = replace(method, phase_means=method._measured_means(channel))
         return method
@@ -84,7 +84,7 @@ class ChanVese(BlockFilter):
         means = np.sort(self.phase_means, axis=None)
         # The convex form of the energy smooths by the penalty over the contrast. Within limits:
         # the steps are few, and one smoothing serves all the phases.
-        contrast = np.median(np.diff(means)) / _coarseness(block.geometry) if len(means) > 1 else 1
+        contrast = np.median(np.diff(means)) / coarseness(block.geometry) if len(means) > 1 else 1
         return self._start(block, frame, 1.1 / np.clip(contrast, 0.7, 1.4), denoised).labels(means)
 
     def _start(
@@ -124,7 +124,7 @@ class ChanVese(BlockFilter):
         # Hot pixels must not drag a mean along.
         margin = 5 + np.ptp(means)
         values = values.clip(means[0] - margin, means[-1] + margin)
-        closest = _CLOSEST * _coarseness(channel.geometry) * bool(self.length_penalty)
+        closest = _CLOSEST * coarseness(channel.geometry) * bool(self.length_penalty)
         for _ in range(_MOST_ROUNDS):
             labels = gathered(start.labels(means) for start in starts)
             sizes, sums = np.bincount(labels), np.bincount(labels, values)
@@ -184,7 +184,7 @@ def _merged(sizes: np.ndarray, sums: np.ndarray, closest: float) -> np.ndarray:
     return sums / sizes
 
 
-def _coarseness(geometry: Geometry) -> float:
+def coarseness(geometry: Geometry) -> float:
     """How much larger than white noise's the blobs of the noise are, as phases see them."""
     summed = math.prod(2 * sum(lags) - 1 for lags in geometry.autocorrelation)
     return max(summed, 1) ** 0.4
