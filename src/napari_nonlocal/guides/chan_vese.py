@@ -29,6 +29,7 @@ _SMOOTHING_STEPS = {False: 24, True: 10}
 _SHARING_STEPS = {False: 6, True: 4}
 _SIDE_TAP = 0.6
 _BINS = 256
+_MOST_SPARED = 32
 _LARGEST = 1e15  # Squared differences still fit float32.
 
 
@@ -123,7 +124,7 @@ def boundary_stencil(steps: Sequence[float]) -> Stencil:
 def cluster_means(values: np.ndarray, count: int) -> np.ndarray:
     """The best `count` means for a flat array of values: exact k-means on their histogram."""
     # A few hot pixels must not claim a phase.
-    spared = min(2 + len(values) // 50_000, (len(values) - 1) // 16)
+    spared = min(2 + len(values) // 50_000, _MOST_SPARED, (len(values) - 1) // 16)
     low, high = np.partition(values, (spared, -1 - spared))[[spared, -1 - spared]].tolist()
     if low == high:
         low, high = float(values.min()), float(values.max())

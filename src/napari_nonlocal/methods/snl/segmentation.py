@@ -13,8 +13,9 @@ from napari_nonlocal.guides import chan_vese
 from napari_nonlocal.methods.base import Block, BlockFilter, Channel, Geometry, total_reach
 from napari_nonlocal.methods.nlm import NLM
 
-_MEASURED_VOXELS = 1 << 20
-_CLUSTERED = 1 << 17
+#: How many voxels the means are measured on, and how many are searched if those hold one phase.
+_MEASURED_VOXELS, _SEARCHED_VOXELS = 1 << 20, 1 << 24
+_CLUSTERED, _FINE_CLUSTERS = 1 << 17, 16
 _MOST_ROUNDS = 4
 # For white noise in a plane: the length penalty, and the closest that real phases lie, in σ.
 _PENALTY = 5.0
@@ -52,7 +53,10 @@ class ChanVese(BlockFilter):
             share = _VOLUME_SHARE if geometry.ndim == 3 else 1
             method = replace(self, length_penalty=_PENALTY * share * coarseness(geometry))
         if self.phase_means is None:
-            method = replace(method, phase_means=method._measured_means(channel))
+            means = method._measured_means(channel, _MEASURED_VOXELS)
+            if len(means) == 1 and math.prod(geometry.shape) > _MEASURED_VOXELS:
+                means = method._measured_means(channel, _SEARCHED_VOXELS)
+            method = replace(method, phase_means=means)
         return method
 
     def reach(self, geometry: Geometry, has_labels: bool = False) -> tuple[int, ...]:
@@ -104,11 +108,11 @@ class ChanVese(BlockFilter):
             smooth = chan_vese.smoothed(cleaner, strength * _DENOISED_SHARE)
         return _Start(field, smooth, np.float64(level), self.length_penalty)
 
-    def _measured_means(self, channel: Channel) -> tuple[float, ...]:
+    def _measured_means(self, channel: Channel, voxels: int) -> tuple[float, ...]:
         """Cluster the smoothed samples, then alternate phases and means until they settle."""
         # Means need no exact phases, so a thin halo does.
         halo = tuple(min(radius, 4) for radius in self.reach(channel.geometry))
-        blocks = list(channel.samples(halo, _MEASURED_VOXELS))
+        blocks = list(channel.samples(halo, voxels))
         if not blocks:
             return (0.0,)
         starts = [self._start(block, block.frame, 1.2) for block in blocks]
@@ -118,17 +122,20 @@ class ChanVese(BlockFilter):
 
         smooth = gathered(start.smooth + start.level for start in starts)
         values = gathered(start.field.values + start.level for start in starts)
-        means = np.unique(
-            chan_vese.cluster_means(smooth[:: 1 + len(smooth) // _CLUSTERED], self.n_phases)
-        )
+        closest = _CLOSEST * coarseness(channel.geometry) * bool(self.length_penalty)
+        some = smooth[:: 1 + len(smooth) // _CLUSTERED]
+        means = np.unique(chan_vese.cluster_means(some, self.n_phases))
+        if np.diff(means).min(initial=math.inf) < closest:
+            # Splitting a wide background's noise gained more than a few faint objects did.
+            fine = np.unique(chan_vese.cluster_means(smooth, _FINE_CLUSTERS))
+            nearest = np.searchsorted((fine[1:] + fine[:-1]) / 2, smooth)
+            means = _merged(nearest, smooth, closest, self.n_phases)
         # Hot pixels must not drag a mean along.
         margin = 5 + np.ptp(means)
         values = values.clip(means[0] - margin, means[-1] + margin)
-        closest = _CLOSEST * coarseness(channel.geometry) * bool(self.length_penalty)
         for _ in range(_MOST_ROUNDS):
             labels = gathered(start.labels(means) for start in starts)
-            sizes, sums = np.bincount(labels), np.bincount(labels, values)
-            before, means = means, _merged(sizes[sizes > 0], sums[sizes > 0], closest)
+            before, means = means, _merged(labels, values, closest, self.n_phases)
             if len(means) == 1 or (
                 len(means) == len(before)
                 and np.abs(means - before).max() < 0.1 * np.diff(means).min()
@@ -174,11 +181,13 @@ def _valid_core(block: Block, volume: np.ndarray) -> np.ndarray:
     return core.ravel() if block.valid is None else core[block.valid[block.frame][block.core]]
 
 
-def _merged(sizes: np.ndarray, sums: np.ndarray, closest: float) -> np.ndarray:
-    """The ascending means, down to two, after joining phases that only split the noise."""
+def _merged(labels: np.ndarray, values: np.ndarray, closest: float, most: int) -> np.ndarray:
+    """At `most` so many ascending means of the labels, of which no two only split the noise."""
+    sizes, sums = np.bincount(labels), np.bincount(labels, values)
+    sizes, sums = sizes[sizes > 0], sums[sizes > 0]
     order = np.argsort(sums / sizes)
     sizes, sums = sizes[order], sums[order]
-    while len(sizes) > 2 and (gaps := np.diff(sums / sizes)).min() < closest:
+    while (gaps := np.diff(sums / sizes)).min(initial=math.inf) < closest or len(sizes) > most:
         starts = np.delete(np.arange(len(sizes)), gaps.argmin() + 1)
         sizes, sums = np.add.reduceat(sizes, starts), np.add.reduceat(sums, starts)
     return sums / sizes

@@ -28,6 +28,9 @@ from napari_nonlocal.noise.models.correlation import correlate
 _PROBE = 0.2
 #: A step must lower the risk by this fraction of the derivative's term: about 0.02 dB.
 _WORTHWHILE = 0.003
+#: A step that leaves more noise must pay even if the variance is higher by this fraction. On real
+#: images, a variance that is 10% too low otherwise costs 0.5 dB, and one 10% too high only 0.05.
+_DOUBT = 0.2
 
 
 class Risk(NamedTuple):
@@ -37,7 +40,9 @@ class Risk(NamedTuple):
     noise: float
 
     def beats(self, other: "Risk") -> bool:
-        return self.total < other.total - _WORTHWHILE * abs(other.noise)
+        """Whether this is clearly the lower risk."""
+        margin = _WORTHWHILE * abs(other.noise) + _DOUBT * max(self.noise - other.noise, 0)
+        return self.total + margin < other.total
 
 
 def risk_estimator(block: Block, scored: np.ndarray) -> Callable[[Method], Risk]:
