@@ -84,3 +84,21 @@ def nlm(image, sigma, h, patch, search, center="one", block=None, cap=1, rare=0.
         if center == "heuristic":
             share = np.where(largest <= rare, 1, share)
     return mean + share * (values - mean)
+
+
+def gaussian_weights(compared, scale, patch, sigmas, search):
+    """The matrix of weights under a Gaussian window, cut off at 2.5 `sigmas` and at `search`."""
+    places = np.argwhere(np.ones(compared.shape))
+    padded = np.pad(compared.astype(float), [(r, r) for r in patch], mode="reflect")
+    patches = sliding_window_view(padded, [2 * r + 1 for r in patch]).reshape(len(places), -1)
+    weights = np.zeros((len(places), len(places)))
+    for row, place in enumerate(places):
+        radii = np.sum(((places - place) / np.maximum(sigmas, 1e-9)) ** 2, axis=1)
+        inside = (radii <= 2.5**2) & np.all(np.abs(places - place) <= search, axis=1)
+        distances = np.mean((patches - patches[row]) ** 2, axis=1)
+        weights[row] = inside * np.exp(-distances / scale**2 - radii / 2)
+    return weights
+
+
+def averaged(weights, image):
+    return (weights @ image.ravel() / weights.sum(axis=1)).reshape(image.shape)

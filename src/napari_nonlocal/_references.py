@@ -33,6 +33,11 @@ NGUYEN = (
     'image denoising using minimax estimators", IEEE Transactions on Image Processing 26(4), '
     "1637–1649, 2017. https://doi.org/10.1109/TIP.2017.2658941"
 )
+RAMANI = (
+    'S. Ramani, T. Blu and M. Unser, "Monte-Carlo SURE: a black-box optimization of regularization '
+    'parameters for general denoising algorithms", IEEE Transactions on Image Processing 17(9), '
+    "1540–1554, 2008. https://doi.org/10.1109/TIP.2008.2001404"
+)
 WU = (
     'Y. Wu, B. Tracey, P. Natarajan and J. P. Noonan, "James-Stein type center pixel weights for '
     'non-local means image denoising", IEEE Signal Processing Letters 20(4), 411–414, 2013. '

@@ -156,3 +156,49 @@ def test_a_hole_in_the_first_row_spoils_nothing_in_the_last():
 def test_the_calling_thread_keeps_its_denormal_floats():
     nl.denoise(noisy(shapes((21, 26))), nl.NLM(1.0, 5, 9), noise=nl.Gaussian(SIGMA), workers=1)
     assert (np.float32(1e-30) * np.float32(1e-10)).view(np.int32) > 0
+
+
+@pytest.mark.parametrize(
+    ("axes", "shape", "spacing", "per_axis"),
+    [("YX", (21, 26), None, (1, 1)), ("ZYX", (6, 9, 11), (2, 1, 1), (0.75, 1, 1))],
+)
+@pytest.mark.parametrize("prefilter", [0, 1.2])
+def test_a_gaussian_window_on_a_blur(axes, shape, spacing, per_axis, prefilter):
+    image, per_axis = noisy(shapes(shape)).astype(float), np.array(per_axis)
+    method = nl.NLM(
+        2, (3,) * len(axes), center_weight="one",
+        window_sigma=2.1, prefilter_sigma=prefilter, axial_ratio=1.5,
+    )  # fmt: skip
+    impulse = np.zeros([15] * len(axes))
+    impulse[(7,) * len(axes)] = 1
+    compared, response = (
+        gaussian_filter(one, prefilter * per_axis, truncate=2.5) for one in (image, impulse)
+    )
+    scale = 2 * SIGMA * np.linalg.norm(response)
+    weights = naive_nlm.gaussian_weights(compared, scale, [1] * len(axes), 2.1 * per_axis, 99)
+    result = nl.denoise(image, method, noise=nl.Gaussian(SIGMA), axes=axes, spacing=spacing)
+    np.testing.assert_allclose(result, naive_nlm.averaged(weights, image), atol=0.005 * SIGMA)
+    assert rmse(result, image) > 0.5 * SIGMA
+
+
+def test_a_wide_window_takes_a_few_rows_and_then_every_fourth():
+    image = noisy(shapes((40, 30))).astype(float)
+    near, far = (
+        naive_nlm.gaussian_weights(image, 1.5 * SIGMA, (1, 1), sigmas, search)
+        for sigmas, search in (((2, 0), (4, 0)), ((np.sqrt(8**2 - 2**2), 8), (16, 20)))
+    )
+    rows = np.indices(image.shape)[0].ravel()
+    far *= (rows - rows[:, None]) % 4 == 0
+    expected = naive_nlm.averaged(far, naive_nlm.averaged(near, image))
+    method = nl.NLM(1.5, 3, center_weight="one", window_sigma=8)
+    result = nl.denoise(image, method, noise=nl.Gaussian(SIGMA))
+    np.testing.assert_allclose(result, expected, atol=0.005 * SIGMA)
+
+
+@pytest.mark.parametrize("width", [1.5, 8])
+def test_with_a_large_h_a_gaussian_window_is_a_blur(width):
+    image = noisy(shapes((96, 96))).astype(float)
+    method = nl.NLM(1e4, 3, center_weight="one", window_sigma=width)
+    result, inner = nl.denoise(image, method, noise=nl.Gaussian(SIGMA)), np.s_[32:-32, 32:-32]
+    blur = gaussian_filter(image, width)
+    assert rmse(result[inner], blur[inner]) < 0.1 * rmse(image[inner], blur[inner])

@@ -110,3 +110,26 @@ def test_lazy_result_equals_that_in_memory(shape, chunks):
 def test_bad_arguments_are_named(arguments):
     with pytest.raises(ValueError, match=next(iter(arguments))):
         nl.segment(np.zeros((8, 8)), **arguments)
+
+
+@pytest.mark.parametrize("noise", ["auto", nl.PoissonGaussian(1, 255, inverted=True)])
+def test_label_0_is_the_darkest_under_an_inverted_model(noise):
+    dark = two_phases((96, 96))
+    image = 255 - np.random.default_rng(0).poisson(20 + 80 * dark)
+    assert np.mean((nl.segment(image, noise=noise) == 0) == dark) > 0.99
+
+
+@pytest.mark.parametrize("n_phases", [2, 5])
+@pytest.mark.parametrize("shape", [(40, 40), (256, 256), (12, 64, 64)])
+def test_pure_noise_is_one_phase(shape, n_phases):
+    image = np.random.default_rng(0).normal(100, 5, shape)
+    assert not nl.segment(image, n_phases, axes="ZYX"[-len(shape) :]).any()
+
+
+@pytest.mark.parametrize(("side", "contrast"), [(512, 2), (512, -2), (1536, 2)])
+def test_one_faint_cell_in_a_wide_field_is_found(side, contrast):
+    y, x = np.indices((side, side))
+    cell = np.hypot(y - 50, x - 70) < 6
+    image = np.random.default_rng(0).normal(100 + 5 * contrast * cell, 5)
+    found = nl.segment(image) == (contrast > 0)
+    assert 2 * np.sum(found & cell) / (found.sum() + cell.sum()) > 0.8

@@ -141,6 +141,11 @@ class Method(BlockFilter):
         vars(method)["_given"] = {*positional[: len(args)], *kwargs}
         return method
 
+    @property
+    def needs(self) -> str | None:
+        """The input, "labels" or "guide", that `plan` resolved it with, and that it cannot lack."""
+        return None
+
     def is_given(self, name: str) -> bool:
         """Whether the setting was passed to the constructor, and not as None."""
         return name in vars(self)["_given"] and getattr(self, name) is not None

@@ -19,7 +19,8 @@ class Geometry:
     `steps` is the voxel size as multiples of the finest axis. `autocorrelation` is that of the
     noise along each axis, from lag 0. `named` gives, for each spatial axis in the order in which
     the user's image has them, its slot here, or None if its length is one. The other fields
-    are the noise model's; `dark` is its `stabilized_dark`.
+    are the noise model's; `dark` is its `stabilized_dark`, and with `inverted` a higher stabilised
+    value is a lower one in the image.
     """
 
     shape: tuple[int, ...]
@@ -32,6 +33,7 @@ class Geometry:
     dark: float | None = None
     noisy_pixels: bool = False
     interpolated: bool = False
+    inverted: bool = False
 
     @property
     def ndim(self) -> int:
@@ -130,3 +132,4 @@ class Channel:
     geometry: Geometry
     has_labels: bool
     samples: Callable[[tuple[int, ...], int], Iterator[Block]]
+    has_guide: bool = False

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy.special import expit
 
 from napari_nonlocal._references import GUO
 from napari_nonlocal._settings import setting
@@ -17,6 +18,10 @@ from napari_nonlocal.kernels.nlm.shifts import Comparison
 from napari_nonlocal.methods.base import Block, BlockFilter, Channel, Geometry, total_reach
 from napari_nonlocal.methods.nlm import NLM
 from napari_nonlocal.methods.tuning import remembered
+
+_MEASURED_VOXELS = 1 << 19
+#: The quantiles at which a user's guide is mapped; many lie in the tails, where objects are.
+_QUANTILES = expit(np.linspace(-9, 9, 25))
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,9 @@ class TNL(NLM):
         The factors on the two squared distances.
     threshold
         Coefficients below this multiple of their subband's noise are removed.
+    guide_values, guide_levels
+        What `plan` measured of a `guide` that was given to `denoise`. That takes the place of the
+        transform's, and is mapped onto its histogram, so the weights suit it whatever its units.
 
     References
     ----------
@@ -56,6 +64,7 @@ class TNL(NLM):
     name: ClassVar[str] = "tnl"
     title: ClassVar[str] = "Transform-guided non-local means (TNL)"
     references: ClassVar[tuple[str, ...]] = (*NLM.references, GUO)
+    takes_guide: ClassVar[bool] = True
 
     transform: str = setting(
         "contourlet", "choice", "Transform", "The transform for the guide image.",
@@ -74,6 +83,15 @@ class TNL(NLM):
         "The threshold on the guide's coefficients, in multiples of their noise.",
         maximum=100, advanced=True,
     )  # fmt: skip
+    _: KW_ONLY
+    guide_values: tuple[float, ...] | None = setting(
+        None, "float", "Guide values", "Quantiles of the user's guide.",
+        minimum=-math.inf, per_phase=True, measured=True, since=3,
+    )  # fmt: skip
+    guide_levels: tuple[float, ...] | None = setting(
+        None, "float", "Guide levels", "What those are mapped to, in units of the noise.",
+        minimum=-math.inf, per_phase=True, measured=True, since=3,
+    )  # fmt: skip
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -81,6 +99,48 @@ class TNL(NLM):
             raise InputError(
                 "image_weight=0 and guide_weight=0 leave nothing to compare; raise one above 0."
             )
+        if np.size(self.guide_values) != np.size(self.guide_levels) or (
+            (self.guide_values is None) != (self.guide_levels is None)
+        ):
+            raise InputError(
+                "guide_values and guide_levels differ in length; set both to None to measure them."
+            )
+
+    @property
+    def needs(self) -> str | None:
+        """A guide, if `plan` measured one."""
+        return None if self.guide_values is None else "guide"
+
+    def resolve(self, channel: Channel) -> Self:
+        """Also find how a user's guide maps to the units of the noise."""
+        if not channel.has_guide or self.guide_values is not None:
+            return super().resolve(channel)
+        key = (self.transform, self.threshold)
+        values, levels = remembered(channel, key, lambda: self._matched(channel))
+        return replace(self, guide_values=values, guide_levels=levels).resolve(channel)
+
+    def _matched(self, channel: Channel) -> tuple[tuple[float, ...], tuple[float, ...]]:
+        """Histogram matching: values of the user's guide, and the own guide's at the same ranks."""
+        given, own = [np.empty(0)], [np.empty(0)]
+        for block in channel.samples((0, 0, 0), _MEASURED_VOXELS):
+            assert block.guide is not None
+            theirs = block.guide[block.frame][block.core]
+            known = np.isfinite(theirs)
+            known &= True if block.valid is None else block.valid[block.frame][block.core]
+            whole = replace(block.geometry, shape=block.values.shape[1:])
+            ours = self.guide(replace(block, geometry=whole, origin=(0, 0, 0)), block.frame)
+            given.append(theirs[known])
+            own.append(ours[block.core][known] + np.float64(block.most_uniform()[1]))
+        theirs, ours = np.concatenate(given), np.concatenate(own)
+        if not theirs.size:
+            raise InputError("The guide has no finite value where the image has one.")
+        is_negative = np.dot(theirs - theirs.mean(), ours - ours.mean()) < 0
+        theirs.sort()
+        values = np.unique(theirs[(_QUANTILES * theirs.size).astype(int)])
+        ends = (np.searchsorted(theirs, values, side) for side in ("left", "right"))
+        ranks = sum(ends) / (2 * theirs.size)
+        levels = np.quantile(ours - np.median(ours), 1 - ranks if is_negative else ranks)
+        return tuple(values.tolist()), tuple(levels.tolist())
 
     def candidates(self, channel: Channel) -> list[dict[str, Sequence[Any]]]:
         """Those of `NLM`, and how much the guide counts beside the blur."""
@@ -137,12 +197,18 @@ class TNL(NLM):
         ((image, coefficient),), bias = plain.images, plain.bias
         images = [(image, coefficient * self.image_weight)] if self.image_weight else []
         if self.guide_weight:
-            key = (self.transform, self.threshold)
-            frames = (self.guide(block, frame) for frame in range(len(image)))
-            guides = remembered(block, key, lambda: np.stack(list(frames)))
+            key = (self.transform, self.threshold, self.guide_levels)
+            guides = remembered(block, key, lambda: self._guides(block))
             images.append((guides, self.h**-2 * self.guide_weight))
         scaled = None if bias is None else lambda shifts: self.image_weight * bias(shifts)
         return replace(plain, images=images, bias=scaled)
+
+    def _guides(self, block: Block) -> np.ndarray:
+        if block.guide is None:
+            return np.stack([self.guide(block, frame) for frame in range(len(block.values))])
+        knots = (np.array(each, ndmin=1) for each in (self.guide_values, self.guide_levels))
+        # Where the guide has no value, it gets the median's level, and the image alone decides.
+        return np.nan_to_num(np.interp(block.guide, *knots)).astype(np.float32)
 
     def _transform(self, geometry: Geometry) -> Transform:
         # In a volume, wide halos cost more, so the coarsest scale is left out.

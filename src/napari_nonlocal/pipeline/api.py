@@ -38,10 +38,12 @@ def denoise(
     joint_channels: bool = False,
     mask: Any = None,
     labels: Any = None,
+    guide: Any = None,
     dtype: DTypeLike = "float32",
     hot_pixels: bool = False,
     remove_stripes: bool = False,
     keep_intensity: bool | None = None,
+    tune: bool = False,
     workers: int | None = None,
     progress: Progress | None = None,
 ) -> Any:
@@ -79,6 +81,9 @@ def denoise(
         infinite pixels do. It has the image's shape, or that of its spatial axes.
     labels
         The phases for `SNL`, as integers, shaped like a mask.
+    guide
+        An image for `TNL` to compare patches on, in place of its own guide: a brighter channel, or
+        an edited guide. It is shaped like a mask, and may have any units.
     dtype
         The result's data type, or "input" for the image's. An integer dtype rounds and clips.
     hot_pixels
@@ -88,6 +93,10 @@ def denoise(
     keep_intensity
         Whether to give each region its total intensity back, and each detectable spot its flux,
         after any method. By default `Auto` does so, and the papers' filters stay as published.
+    tune
+        Whether to choose the method's settings that you left out from the image itself, by an
+        estimate of the error (SURE). It is for `NLM`, `SNL` and `TNL`, and implies
+        `keep_intensity`. `plan` shows what was chosen.
     workers
         The number of threads; by default one for each core.
     progress
@@ -126,10 +135,12 @@ def plan(
     joint_channels: bool = False,
     mask: Any = None,
     labels: Any = None,
+    guide: Any = None,
     dtype: DTypeLike = "float32",
     hot_pixels: bool = False,
     remove_stripes: bool = False,
     keep_intensity: bool | None = None,
+    tune: bool = False,
     workers: int | None = None,
     progress: Progress | None = None,
 ) -> Recipe:
@@ -150,10 +161,10 @@ def plan(
     return _plan(**locals()).recipe
 
 
-def _plan(image: Any, axes: Any, mask: Any, labels: Any, workers: Any, **options: Any) -> Plan:
-    options["workers"] = checked_workers(workers)
+def _plan(image: Any, axes: Any, mask: Any, labels: Any, guide: Any, **options: Any) -> Plan:
+    options["workers"] = checked_workers(options["workers"])
     check_progress(options["progress"])
-    made = make_plan(Source.of(image, axes, mask, labels), **options)
+    made = make_plan(Source.of(image, axes, mask, labels, guide=guide), **options)
     for notice in made.notices():
         text = f"{notice.text} {_REMEDIES.get(notice.kind, '')}".strip()
         warnings.warn(NoiseWarning(text, notice.kind), stacklevel=3)

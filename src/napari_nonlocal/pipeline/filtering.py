@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -12,7 +12,7 @@ import numpy as np
 from napari_nonlocal._boxes import Box, cut, shape_of, split
 from napari_nonlocal.methods import intensity, joint
 from napari_nonlocal.methods.base import BlockFilter
-from napari_nonlocal.methods.block import Block, Geometry
+from napari_nonlocal.methods.block import Block, Channel, Geometry
 from napari_nonlocal.methods.movie import Temporal
 from napari_nonlocal.methods.stages.stage import Stage
 from napari_nonlocal.methods.stages.view import Estimate, View, scaled
@@ -51,6 +51,7 @@ class Filtering(TileFunction):
         source: Source,
         progress: Progress | None,
         keep_intensity: bool | None = None,
+        tuned: Callable[[Any, Channel], BlockFilter] | None = None,
     ) -> Self:
         """Let each channel's filter make its open choices on samples of its component."""
         channels, given, readers = zip(*members, strict=True)
@@ -68,10 +69,15 @@ class Filtering(TileFunction):
         read = functools.partial(
             samples, source, list(zip(channels, readers, strict=True)), progress
         )
-        filters = tuple(
-            filter.resolve(joint.channel(reader.geometry, has_labels, read, row))
-            for filter, reader, row in zip(given, readers, mixing, strict=True)
-        )
+
+        def resolve(filter: BlockFilter, reader: BlockReader, weights: np.ndarray) -> BlockFilter:
+            channel = joint.channel(reader.geometry, has_labels, read, weights)
+            channel = replace(channel, has_guide=source.guide is not None)
+            if tuned and not reader.model.is_noiseless:
+                filter = tuned(filter, channel)
+            return filter.resolve(channel)
+
+        filters = tuple(map(resolve, given, readers, mixing))
         pairs = list(zip(filters, readers, strict=True))
         reach = np.max([filter.reach(own.geometry, has_labels) for filter, own in pairs], axis=0)
         if not isinstance(filters[0], Temporal):  # Its tiles are images of their own.

@@ -9,10 +9,11 @@ from napari_nonlocal.errors import InputTypeError, Notice
 from napari_nonlocal.methods import Method
 from napari_nonlocal.methods.base import BlockFilter
 from napari_nonlocal.methods.movie import Temporal
+from napari_nonlocal.methods.snl import Phases
 from napari_nonlocal.methods.tnl import TNL, Guide
 from napari_nonlocal.noise import Gaussian, NoiseModel
 from napari_nonlocal.noise.estimation.findings import NoiseFindings
-from napari_nonlocal.pipeline.filtering import Unfiltered
+from napari_nonlocal.pipeline.filtering import Filtering, Labelling, Unfiltered
 from napari_nonlocal.pipeline.image.source import Source
 from napari_nonlocal.pipeline.noise_estimate import channel_names, survey_noise
 from napari_nonlocal.pipeline.profiles import fitted, misfits, name_of
@@ -35,11 +36,13 @@ class Plan:
     findings: tuple[NoiseFindings, ...] = ()
 
     @classmethod
-    def of(cls, recipe: Recipe, source: Source, progress: Progress | None = None) -> "Plan":
+    def of(
+        cls, recipe: Recipe, source: Source, progress: Progress | None = None, workers: int = 1
+    ) -> "Plan":
         """Check a recipe against an image, and make any choice that it leaves open."""
         source = source.for_models(len(recipe.noise))
         recipe = settled(recipe, source, progress)
-        tile_map = filtering_map(recipe, source, progress)
+        tile_map = filtering_map(recipe, source, progress, workers=workers)
         functions: Any = tile_map.functions
         pairs = zip(source.layout.channels, functions, strict=True)
         filters = (function.filters[function.channels.index(at)] for at, function in pairs)
@@ -68,11 +71,13 @@ class Plan:
             return None
         return self._alone([Unfiltered()], "float64")
 
-    def _alone(self, filters: Sequence[BlockFilter], dtype: str) -> TileMap:
+    def _alone(
+        self, filters: Sequence[BlockFilter], dtype: str, kind: type[Filtering] = Filtering
+    ) -> TileMap:
         options: dict[str, Any] = {"time_radius": 0, "joint_channels": False, "dtype": dtype}
-        options["keep_intensity"] = None
+        options |= {"keep_intensity": None, "tune": False}
         return filtering_map(
-            dataclasses.replace(self.recipe, **options), self.source, None, filters
+            dataclasses.replace(self.recipe, **options), self.source, None, filters, kind=kind
         )
 
     def guide(self) -> TileMap:
@@ -81,6 +86,12 @@ class Plan:
         if len(guides) < len(self.recipe.methods):
             raise InputTypeError(f"{type(self.recipe.method).__name__} has no guide; use TNL().")
         return self._alone(guides, self.recipe.dtype)
+
+    def phases(self) -> TileMap:
+        """The phases that `SNL` finds, as labels."""
+        methods: Any = self.recipe.methods
+        labels = self._alone([Phases(method) for method in methods], "uint8", Labelling)
+        return dataclasses.replace(labels, intensities=False)
 
 
 def make_plan(
@@ -101,7 +112,7 @@ def make_plan(
     models = fitted(models, source.for_models(len(models)))
     if len(models) == 1 and not source.layout.alpha:  # Stored alone, it would leave a sample out.
         models *= len(source.layout.channels)
-    plan = Plan.of(dataclasses.replace(recipe, noise=models), source, progress)
+    plan = Plan.of(dataclasses.replace(recipe, noise=models), source, progress, workers)
     return dataclasses.replace(plan, findings=findings)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from napari_nonlocal._settings import Setting, checked
 from napari_nonlocal.errors import InputError, InputTypeError
-from napari_nonlocal.methods import Method
+from napari_nonlocal.methods import Method, tuning
 from napari_nonlocal.methods.base import BlockFilter
 from napari_nonlocal.methods.joint.mixing import Mixing, checked_mixing, groups_in, measured_mixing
 from napari_nonlocal.methods.movie import Temporal
@@ -39,6 +39,9 @@ HOT_PIXELS = Setting(
 KEEP_INTENSITY = Setting(
     "bool", "Keep intensity", "Restore the local sums and the flux of detectable spots."
 )
+TUNE = Setting(
+    "bool", "Tune to the image", "Choose the method's settings that are left out from the image."
+)
 REMOVE_STRIPES = Setting("bool", "Remove stripes", "Subtract the camera's row and column offsets.")
 
 
@@ -52,6 +55,9 @@ class Recipe:
         One method and one noise model for each channel, or one for all.
     axes, spacing, time_radius, dtype, hot_pixels, remove_stripes, joint_channels, keep_intensity
         As for `denoise`.
+    tune
+        As for `denoise`. The methods that `plan` returns have no setting left out, so applying
+        them tunes nothing again.
     mixing
         With `joint_channels`, the matrix whose rows make the components that are filtered out of
         the stabilised channels. If it is None, it is measured on each image.
@@ -76,6 +82,7 @@ class Recipe:
     joint_channels: bool = dataclasses.field(default=False, kw_only=True)
     mixing: Mixing | None = dataclasses.field(default=None, kw_only=True)
     keep_intensity: bool | None = dataclasses.field(default=None, kw_only=True)
+    tune: bool = dataclasses.field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         axes = checked_axes(self.axes)
@@ -91,10 +98,12 @@ class Recipe:
             "joint_channels": checked("joint_channels", self.joint_channels, JOINT_CHANNELS),
             "mixing": checked_mixing(self.mixing) if self.joint_channels else None,
         }
-        if self.keep_intensity is not None:
-            values["keep_intensity"] = checked(
-                "keep_intensity", self.keep_intensity, KEEP_INTENSITY
-            )
+        keep = self.keep_intensity
+        if checked("tune", self.tune, TUNE) or keep is not None:
+            keep = checked("keep_intensity", True if keep is None else keep, KEEP_INTENSITY)
+            # A methods paragraph must not call a method tuned that has nothing to tune.
+            tune = bool(self.tune) and any(map(tuning.tunable, values["methods"]))
+            values |= {"keep_intensity": keep, "tune": tune}
         for name, value in values.items():
             object.__setattr__(self, name, value)
         if self.time_radius and "T" not in axes:
@@ -162,7 +171,13 @@ class Recipe:
 
 
 def filtering_map(
-    recipe: Recipe, source: Source, progress: Progress | None, filters: Sequence[BlockFilter] = ()
+    recipe: Recipe,
+    source: Source,
+    progress: Progress | None,
+    filters: Sequence[BlockFilter] = (),
+    *,
+    workers: int = 1,
+    kind: type[Filtering] = Filtering,
 ) -> TileMap:
     """A `settled` recipe's result for an image; or that of other `filters`, with its options."""
     layout = source.layout
@@ -176,15 +191,21 @@ def filtering_map(
             raise InputError(
                 f"A guide was given, but {type(method).__name__} uses none; use TNL()."
             )
+        if method.needs and getattr(source, method.needs) is None:
+            text = f"This recipe was made with your own {method.needs}, which it does not hold."
+            raise InputError(
+                f"{text} Give this image's {method.needs} too.", f"needs-{method.needs}"
+            )
     filters = layout.per_channel(tuple(filters or recipe.methods), "methods")
     readers = _readers(recipe, source)
     if recipe.time_radius == "auto":
         filters = [Temporal.of(one, readers[0].geometry, layout.length("T")) for one in filters]
     members = list(zip(layout.channels, filters, readers, strict=True))
     functions: dict[int, Filtering] = {}
+    choose = functools.partial(tuning.tuned, workers=workers) if recipe.tune else None
     for group, mixing in groups_in(recipe.mixing, [one.model.is_noiseless for one in readers]):
         own = [members[n] for n in group]
-        function = Filtering.resolved(own, mixing, source, progress, recipe.keep_intensity)
+        function = kind.resolved(own, mixing, source, progress, recipe.keep_intensity, choose)
         functions |= dict.fromkeys(group, function)
     dtype = np.dtype(source.image.dtype if recipe.dtype == "input" else recipe.dtype)
     return TileMap(source, tuple(functions[n] for n in sorted(functions)), np.dtype(dtype.name))

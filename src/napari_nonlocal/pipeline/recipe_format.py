@@ -10,6 +10,7 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from napari_nonlocal._settings import settings_of
 from napari_nonlocal._version import __version__
 from napari_nonlocal.errors import InputError
 from napari_nonlocal.methods import METHODS, Method
@@ -26,6 +27,7 @@ _NEW_FIELDS = {
     "mixing": (2, None),
     "remove_stripes": (2, False),
     "keep_intensity": (3, None),
+    "tune": (3, False),
 }
 _OPTIONAL = ("spacing", "time_radius", "dtype", "hot_pixels", *_NEW_FIELDS)
 #: The fields of noise models that came with version 2. Models leave out those at their default.
@@ -39,10 +41,13 @@ def encode(fields: Mapping[str, Any]) -> dict[str, Any]:
     versions = [1, *(_NEW_FIELDS[name][0] for name in new)]
     if fields["time_radius"] == "auto" or any(_NEW_NOISE_FIELDS & one.keys() for one in noise):
         versions.append(2)
+    for method in fields["methods"]:
+        settings = settings_of(method)
+        versions += [one.since for name, off, one in settings if getattr(method, name) != off]
     return {
         **dict(zip(_HEADER, (FORMAT, max(versions), __version__), strict=True)),
         **{name: value for name, value in fields.items() if name not in _NEW_FIELDS},
-        "methods": [_encode_method(method) for method in fields["methods"]],
+        "methods": [_encode_method(method, max(versions)) for method in fields["methods"]],
         "noise": noise,
         "spacing": fields["spacing"] and dict(fields["spacing"]),
         **json.loads(json.dumps(new)),
@@ -92,9 +97,11 @@ def decode(stored: Any) -> dict[str, Any]:
     }
 
 
-def _encode_method(method: Method) -> dict[str, Any]:
+def _encode_method(method: Method, version: int) -> dict[str, Any]:
+    later = {name for name, _, setting in settings_of(method) if setting.since > version}
+    fields = {name: v for name, v in dataclasses.asdict(method).items() if name not in later}
     # Through JSON, so that tuples are lists here as they will be when read back.
-    return {"name": method.name, **json.loads(json.dumps(dataclasses.asdict(method)))}
+    return {"name": method.name, **json.loads(json.dumps(fields))}
 
 
 def _decode_method(stored: Mapping[str, Any]) -> Method:

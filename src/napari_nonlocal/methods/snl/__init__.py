@@ -12,7 +12,15 @@ from napari_nonlocal._settings import setting, setting_like
 from napari_nonlocal.errors import InputError
 from napari_nonlocal.kernels.nlm.blockwise import block_sums
 from napari_nonlocal.kernels.nlm.shifts import Comparison, Sums, weighted_sums
-from napari_nonlocal.methods.base import Block, Box, Channel, Geometry, Size, total_reach
+from napari_nonlocal.methods.base import (
+    Block,
+    BlockFilter,
+    Box,
+    Channel,
+    Geometry,
+    Size,
+    total_reach,
+)
 from napari_nonlocal.methods.nlm import NLM, SCALES, prefilter
 from napari_nonlocal.methods.nlm import center_weights as centers
 from napari_nonlocal.methods.snl import edges, local_noise
@@ -156,10 +164,11 @@ class SNL(NLM):
             )
 
     @property
-    def needs_labels(self) -> bool:
-        """Whether `plan` resolved this method on the user's labels, and so found no phases."""
-        resolved = self.max_search_size and self.shrinkage_size
-        return bool(resolved) and self.phase_means is None and self.length_penalty is None
+    def needs(self) -> str | None:
+        """Labels, if `plan` filled in the sizes but nothing of the segmentation."""
+        is_planned = self.max_search_size and self.shrinkage_size and self.search_size
+        is_segmented = self.phase_means is not None or self.length_penalty is not None
+        return "labels" if is_planned and not is_segmented else None
 
     def candidates(self, channel: Channel) -> list[dict[str, Sequence[Any]]]:
         """Those of `NLM`; then boundaries at edges; then single pixels in place of patches.
@@ -328,7 +337,9 @@ class SNL(NLM):
 
     def _filter_reach(self, geometry: Geometry) -> tuple[int, ...]:
         patch = self._block_radii(geometry)
-        around = total_reach(self._patch_reach(geometry), tuple(self._windows(geometry)[-1].tolist()))
+        around = total_reach(
+            self._patch_reach(geometry), tuple(self._windows(geometry)[-1].tolist())
+        )
         if self.h_scale == "pixel":
             around = tuple(map(max, around, local_noise.pixel_reach(geometry)))
         overlap = patch if self._is_blockwise else (0, 0, 0)
@@ -405,6 +416,25 @@ class SNL(NLM):
         if self.boundaries == "edges" and self.prefilter_sigma:
             given["support"] = remembered(block, "support", lambda: edges.support(block))
         return _Guided(**given)
+
+
+@dataclass(frozen=True)
+class Phases(BlockFilter):
+    """Gives the labels that an `SNL` finds, for display."""
+
+    method: SNL
+
+    def reach(self, geometry: Geometry, has_labels: bool = False) -> tuple[int, ...]:
+        """The segmentation's."""
+        return self.method._labels_reach(geometry, has_labels)
+
+    def fill_depth(self, geometry: Geometry) -> tuple[int, ...]:
+        """The method's."""
+        return self.method.fill_depth(geometry)
+
+    def filter(self, block: Block) -> np.ndarray:
+        """The labels of the core."""
+        return list(self.method._rounds(block, block.frame))[-1][0][block.core]
 
 
 @dataclass(frozen=True)

@@ -82,14 +82,17 @@ class ChanVese(BlockFilter):
         return self.phases(block, block.frame)[block.core]
 
     def phases(self, block: Block, frame: int, denoised: np.ndarray | None = None) -> np.ndarray:
-        """The (Z, Y, X) labels of a frame. A `denoised` copy of it is cut first."""
+        """A frame's (Z, Y, X) labels, 0 for the darkest. A `denoised` copy of it is cut first."""
         assert self.phase_means is not None
         assert self.length_penalty is not None
         means = np.sort(self.phase_means, axis=None)
         # The convex form of the energy smooths by the penalty over the contrast. Within limits:
         # the steps are few, and one smoothing serves all the phases.
         contrast = np.median(np.diff(means)) / coarseness(block.geometry) if len(means) > 1 else 1
-        return self._start(block, frame, 1.1 / np.clip(contrast, 0.7, 1.4), denoised).labels(means)
+        labels = self._start(block, frame, 1.1 / np.clip(contrast, 0.7, 1.4), denoised).labels(
+            means
+        )
+        return len(means) - 1 - labels if block.geometry.inverted else labels
 
     def _start(
         self, block: Block, frame: int, strength: float, denoised: np.ndarray | None = None

@@ -16,7 +16,14 @@ from napari_nonlocal.methods.tuning.risk import Risk, risk_estimator
 T = TypeVar("T")
 
 
-def tuned(method: Method, channel: Channel) -> Method:
+def tunable(method: Method | type[Method]) -> bool:
+    """Whether a method declares candidates."""
+    return (
+        method if isinstance(method, type) else type(method)
+    ).candidates is not Method.candidates
+
+
+def tuned(method: Method, channel: Channel, workers: int = 1) -> Method:
     """`method` with the least risky of its `candidates` for each setting that was left out."""
     stages = [
         {name: values for name, values in stage.items() if not method.is_given(name)}
@@ -24,7 +31,7 @@ def tuned(method: Method, channel: Channel) -> Method:
     ]
     if not any(stages) or (sample := mosaic(channel)) is None:
         return method
-    estimate = risk_estimator(*sample)
+    estimate = risk_estimator(*sample, workers)
     sampled = replace(channel, samples=lambda reach, voxels: iter(sample[:1]))
 
     @functools.cache

@@ -16,6 +16,7 @@ the specimen, and below a few photons their noise is not Gaussian.
 """
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -45,7 +46,7 @@ class Risk(NamedTuple):
         return self.total + margin < other.total
 
 
-def risk_estimator(block: Block, scored: np.ndarray) -> Callable[[Method], Risk]:
+def risk_estimator(block: Block, scored: np.ndarray, workers: int) -> Callable[[Method], Risk]:
     """A function that sums a resolved method's risk over the `scored` pixels of the block."""
     geometry, frame = block.geometry, block.frame
     signs = np.random.default_rng(0).integers(2, size=block.values.shape, dtype=np.int8)
@@ -56,7 +57,8 @@ def risk_estimator(block: Block, scored: np.ndarray) -> Callable[[Method], Risk]
     if block.compared is not None:
         spread = block.most_uniform()[2]
         changed["compared"] = block.compared + _PROBE * probe * (1 if spread is None else spread)
-    blocks = block, replace(block, **changed)
+    # Only the calling thread may report progress.
+    other = replace(block, checkpoint=lambda share=0.0: None, **changed)
 
     values, scale, probe = block.values[frame], scored / sigma[frame], probe[frame] / _PROBE
     root = values + np.float32(block.level)
@@ -67,7 +69,10 @@ def risk_estimator(block: Block, scored: np.ndarray) -> Callable[[Method], Risk]
         probe *= 4 * photons / np.maximum(root + fewer, 1)
 
     def risk(method: Method) -> Risk:
-        result, probed = block.map(method.filter, blocks)
+        with ThreadPoolExecutor(1) as pool:
+            beside = pool.submit(method.filter, other) if workers > 1 else None
+            result = method.filter(block)
+            probed = beside.result() if beside else method.filter(other)
         error, response = (result - values) * scale, (probed - result) * scale
         if geometry.dark is not None:
             response *= (root + error) / 2

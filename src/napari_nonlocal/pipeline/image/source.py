@@ -132,4 +132,5 @@ class Source:
             dark=model.stabilized_dark,
             noisy_pixels=model.noisy_pixels,
             interpolated=model.interpolated,
+            inverted=getattr(model, "inverted", False),
         )
