@@ -99,9 +99,7 @@ class TNL(NLM):
             raise InputError(
                 "image_weight=0 and guide_weight=0 leave nothing to compare; raise one above 0."
             )
-        if np.size(self.guide_values) != np.size(self.guide_levels) or (
-            (self.guide_values is None) != (self.guide_levels is None)
-        ):
+        if np.shape(self.guide_values or ()) != np.shape(self.guide_levels or ()):
             raise InputError(
                 "guide_values and guide_levels differ in length; set both to None to measure them."
             )
@@ -206,9 +204,11 @@ class TNL(NLM):
     def _guides(self, block: Block) -> np.ndarray:
         if block.guide is None:
             return np.stack([self.guide(block, frame) for frame in range(len(block.values))])
-        knots = (np.array(each, ndmin=1) for each in (self.guide_values, self.guide_levels))
+        values, levels = (
+            np.array(each, ndmin=1) for each in (self.guide_values, self.guide_levels)
+        )
         # Where the guide has no value, it gets the median's level, and the image alone decides.
-        return np.nan_to_num(np.interp(block.guide, *knots)).astype(np.float32)
+        return np.nan_to_num(np.interp(block.guide, values, levels)).astype(np.float32)
 
     def _transform(self, geometry: Geometry) -> Transform:
         # In a volume, wide halos cost more, so the coarsest scale is left out.

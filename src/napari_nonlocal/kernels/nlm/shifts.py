@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_nonlocal._boxes import whole
 from napari_nonlocal.kernels.nlm.shift_rows import TOGETHER
 from napari_nonlocal.kernels.nlm.strips import Strips
 from napari_nonlocal.kernels.nlm.sweep import compiled_sweep, scratch_for
@@ -158,9 +159,9 @@ def _in_two_passes(
     first = replace(comparison, window=(0, step / 2, 0), search=(0, near, 0))
     narrower = (depth, math.sqrt(height**2 - step**2 / 4), width)
     second = replace(comparison, window=narrower, search=(planes, rows - near, columns))
-    means, whole = values.copy(), tuple(slice(0, length) for length in values.shape[1:])
+    means, box = values.copy(), whole(values.shape[1:])
     for t, volume in enumerate(means):
-        found = weighted_sums(values[t, None], 0, whole, first.of_frame(t), checkpoint=checkpoint)
+        found = weighted_sums(values[t, None], 0, box, first.of_frame(t), checkpoint=checkpoint)
         volume += found.change
         if t == frame:
             own = found

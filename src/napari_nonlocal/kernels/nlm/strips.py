@@ -1,4 +1,24 @@
-"""Moves a box of pixels into the strip layout of the shift kernels, and sums back out of it."""
+"""Moves a box of pixels into the strip layout of the shift kernels, and sums back out of it.
+
+Each row is cut into one strip for each lane of a vector, and the strips lie side by side. Here
+there are 8 lanes, a row has 32 pixels, and the margin is 2; the real one is the patch's radius plus
+the search window's.
+
+    row       0  1  2  3 | 4  5  6  7 | 8  9 10 11 |  ...  | 28 29 30 31
+
+                 lane 0   1   2   3   4   5   6   7
+    vector -2         2*  2   6  10  14  18  22  26     margin, from the strip to the left
+    vector -1         1*  3   7  11  15  19  23  27
+    vector  0         0   4   8  12  16  20  24  28     the strips
+    vector  1         1   5   9  13  17  21  25  29
+    vector  2         2   6  10  14  18  22  26  30
+    vector  3         3   7  11  15  19  23  27  31
+    vector  4         4   8  12  16  20  24  28  30*    margin, from the strip to the right
+    vector  5         5   9  13  17  21  25  29  29*    * mirrored at the image's border
+
+A step along X is then a step of one whole vector, so every load is aligned and a patch's sum along
+X needs no shuffle. `fold` adds the sums in the margins to the strips that own those pixels.
+"""
 
 from dataclasses import dataclass
 

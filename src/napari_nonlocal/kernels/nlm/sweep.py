@@ -1,4 +1,13 @@
-"""The loop of shift-and-filter non-local means over groups of rows, planes and shifts."""
+"""The loop of shift-and-filter non-local means over groups of rows, planes and shifts.
+
+Each pair of opposite shifts is weighed once, and the weight is added to both of its pixels. About
+8 rows, 8 vectors and 7 shifts go through all steps at a time, so that their distances stay in the
+first-level cache. With a patch of 7, a vector of pairs takes about 18 instructions: 4.25 for the
+squared differences and their sums down, 2.5 across, 6 for the exponential and 5.3 for the sums.
+
+The patch's size and the options of a `Comparison` are compile-time constants, so each new
+combination compiles once, in a few seconds.
+"""
 
 import functools
 from typing import Any

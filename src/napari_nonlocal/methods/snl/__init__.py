@@ -183,7 +183,7 @@ class SNL(NLM):
         if not channel.has_labels:
             phases["n_phases"] = (2, 3, 4, 6, 8)
         weights = ("exponential", "geman-mcclure", "cauchy")
-        flat = {"h": SCALES[5:10], "patch_size": (1,), "weight": weights}
+        flat: dict[str, Sequence[Any]] = {"h": SCALES[5:10], "patch_size": (1,), "weight": weights}
         flat["prefilter_sigma"] = plain["prefilter_sigma"][-3:]
         first = {"boundaries": ("none",), "n_phases": (4,)}
         return [plain | (phases if channel.has_labels else first), phases, plain | flat | phases]

@@ -12,6 +12,7 @@ where ⟨⟩ is a local mean, and residuals are in units of the noise.
 
 import numpy as np
 
+from napari_nonlocal._boxes import whole
 from napari_nonlocal.kernels.nlm.shifts import Comparison, weighted_sums
 from napari_nonlocal.methods.base import Block, Geometry, total_reach
 from napari_nonlocal.methods.nlm import prefilter
@@ -74,13 +75,13 @@ def _residual(image: np.ndarray, phases: np.ndarray, sigmas: tuple[float, ...]) 
 
     That is non-local means on a blank image, whose cost does not grow with the number of labels.
     """
-    whole, result = tuple(slice(0, length) for length in image.shape[1:]), np.empty_like(image)
+    box, result = whole(image.shape[1:]), np.empty_like(image)
     for frame, volume in enumerate(image[:, None]):
         comparison = Comparison(
             [(np.zeros_like(volume), 1.0)], patch_terms("box", (0, 0, 0)), prefilter.radii(sigmas),
             phases=phases[frame, None], window=sigmas,
         )  # fmt: skip
-        result[frame] = weighted_sums(volume, 0, whole, comparison).change
+        result[frame] = weighted_sums(volume, 0, box, comparison).change
     return result
 
 

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_nonlocal.methods.base import Block, Channel
+from napari_nonlocal._boxes import Box, whole
+from napari_nonlocal.methods.block import Block, Channel
 
 #: How many voxels are looked at, and about how many of them are kept.
 _READ, _KEPT = 1 << 20, 1 << 17
@@ -42,24 +43,21 @@ def mosaic(channel: Channel) -> tuple[Block, np.ndarray] | None:
     pieces = [pieces[n * len(pieces) // count] for n in range(count)]
 
     shape = (*size[:2], count * size[2])
-    joined = replace(
-        model,
-        **{field.name: _joined(pieces, field.name, model) for field in fields(Block)}
-        | {"geometry": replace(model.geometry, shape=shape), "origin": (0, 0, 0)}
-        | {"core": tuple(slice(0, length) for length in shape)},
-    )
+    parts = {field.name: _joined(pieces, field.name, model) for field in fields(Block)}
+    parts |= {"geometry": replace(model.geometry, shape=shape), "origin": (0, 0, 0)}
+    joined = Block(**parts | {"core": whole(shape)})
     rim = size[2] // 16 * (count > 1)
     scored = np.broadcast_to((np.arange(shape[2]) + rim) % size[2] >= 2 * rim, shape)
     scored = scored if joined.valid is None else scored & joined.valid[joined.frame]
     return (joined, scored) if scored.any() else None
 
 
-def _variance(block: Block, box: tuple[slice, ...]) -> float:
+def _variance(block: Block, box: Box) -> float:
     values = block.values[box]
     return float(values.var() if block.valid is None else values.var() * block.valid[box].mean())
 
 
-def _joined(pieces: list[tuple[Block, tuple[slice, ...]]], name: str, model: Block) -> Any:
+def _joined(pieces: list[tuple[Block, Box]], name: str, model: Block) -> Any:
     """One of the pieces' arrays along X, on the level of `model`. Other fields are its own."""
     if not any(isinstance(getattr(block, name), np.ndarray) for block, _ in pieces):
         return getattr(model, name)
