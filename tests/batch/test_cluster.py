@@ -169,7 +169,7 @@ def test_the_command_starts_a_cluster_of_its_own(tmp_path):
 
 
 def test_a_scheduler_that_does_not_answer_is_named(tmp_path, monkeypatch):
-    monkeypatch.setattr(schedulers, "_CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr(schedulers, "CONNECT_SECONDS", 0.3)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"

@@ -80,7 +80,8 @@ def test_a_broken_field_is_named_and_the_rest_of_the_plate_is_written():
     Path("a.zarr/B/03/1/s0/c/0/0").write_bytes(b"damaged")
     assert "(series B/03/1): failed" in denoise(source, "-o", "b.zarr", fails=True)
     assert [series.well.path for series in open_series("b.zarr")] == ["B/03/0", *FIELDS[2:]]
-    assert "lacks B/03/1" in denoise(source, "-o", "b.zarr", fails=True)
+    assert "(series B/03/1): failed" in denoise(source, "-o", "b.zarr", fails=True)
+    assert "lacks B/03/1" in denoise(source, "-o", "b.zarr", "--sigma", 3, fails=True)
 
 
 def test_a_plate_as_tiffs_has_the_wells_in_the_names():
@@ -185,7 +186,8 @@ def test_each_result_gets_a_report_and_none_is_overwritten():
     page = Path("r.html").read_text("utf-8")
     assert "a&amp;b.tif" in page
     assert "c.tif" in Path("r_2.html").read_text("utf-8")
-    assert "--overwrite" in denoise(*sources, "-o", "out", "--report", "r.html", fails=True)
+    assert "--overwrite" in denoise(sources[1], "-o", "out", "--report", "r.html", fails=True)
+    assert Path("r.html").read_text("utf-8") == page
     assert "already done" in denoise(sources[0], "-o", "out", "--report", "later.html")
     assert "Methods" in Path("later.html").read_text("utf-8")
     assert ".html" in denoise(

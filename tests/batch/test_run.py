@@ -80,7 +80,7 @@ def test_a_broken_file_is_named_and_the_rest_go_on():
     printed = denoise("in", "gone.tif", "-o", "out", fails=True)
     assert names_in(Path("out")) == ["b_denoised.ome.tif", "summary.csv"]
     assert "notes.txt" in printed
-    causes = ["damaged", "", "boolean", "empty", "No such file"]
+    causes = ["damaged", "", "boolean", "empty", os.strerror(errno.ENOENT)]
     for row, cause in zip(summary_rows(), causes, strict=True):
         assert row["outcome"] == ("failed" if cause else "denoised")
         assert cause in row["message"]

@@ -164,7 +164,7 @@ def test_every_well_of_a_plate_is_a_series(tmp_path):
 
 @pytest.mark.parametrize("ending", ["mrc", "czi", "nd2", "lif"])
 def test_a_missing_reader_says_what_to_install(tmp_path, monkeypatch, ending):
-    for module in ("mrcfile.dtypes", "pylibCZIrw.czi", "nd2", "liffile"):
+    for module in ("mrcfile", "pylibCZIrw.czi", "nd2", "liffile"):
         monkeypatch.setitem(sys.modules, module, None)
     (tmp_path / f"a.{ending}").write_bytes(b"header")
     with pytest.raises(ValueError, match=r"pip install \"napari-nonlocal\[formats\]\""):

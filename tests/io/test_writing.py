@@ -184,7 +184,7 @@ def test_no_stored_chunk_is_written_twice_and_every_level_is_right(tmp_path, mon
 @pytest.mark.parametrize("series", [HYPERSTACK, Series(counts(40, 50, 3), "YXS")])
 def test_a_compressed_tiff_has_the_same_pixels(tmp_path, monkeypatch, series, is_tiled):
     if is_tiled:
-        monkeypatch.setattr(tiff_writer, "_MAX_UNTILED_PIXELS", 0)
+        monkeypatch.setattr(tiff_writer, "CHUNK_VOXELS", 0)
         monkeypatch.setattr(tiff_writer, "_TILE", (16, 16))
     save_series(series, tmp_path / "a.tif", compress=True)
     with tifffile.TiffFile(tmp_path / "a.tif") as tiff:

@@ -13,7 +13,7 @@ from qtpy.QtWidgets import QInputDialog
 
 from napari_nonlocal.errors import InputError
 from napari_nonlocal.io import Series, open_series, read_recipe, save_series
-from napari_nonlocal.io.names import READABLE_SUFFIXES
+from napari_nonlocal.io.names import INPUT_FORMATS
 from napari_nonlocal.widgets.layers.axes import axes_of
 from napari_nonlocal.widgets.layers.metadata import record
 from napari_nonlocal.widgets.layers.series import series_of
@@ -87,7 +87,7 @@ def test_a_tiff_that_only_napari_can_read_still_opens(viewer, remembered, tmp_pa
 
 
 def test_every_ending_that_can_be_read_is_claimed(open_widget):
-    for suffix in set(READABLE_SUFFIXES) - {".png"}:  # napari's own reader loses nothing of a PNG.
+    for suffix in set(INPUT_FORMATS) - {".png", ".h5", ".hdf5", ".hdf", ".nwb"}:
         readers = PluginManager.instance().iter_compatible_readers([f"a{suffix}"])
         assert "napari-nonlocal" in [reader.plugin_name for reader in readers], suffix
 

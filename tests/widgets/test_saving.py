@@ -3,6 +3,7 @@
 import shutil
 from dataclasses import replace
 
+import dask.array as da
 import numpy as np
 import pytest
 import tifffile
@@ -58,12 +59,45 @@ def test_naparis_own_save_keeps_everything_too(qtbot, viewer, opened, tmp_path):
     result.save(str(tmp_path / "one.ome.tif"))
     assert read_recipe(tmp_path / "one.ome.tif").axes == "ZYX"
     assert open_series(tmp_path / "one.ome.tif")[0].channel_names == ("GFP",)
-    before = (tmp_path / "b.tif").read_bytes()
-    with pytest.raises(OSError, match="exists"):
-        result.save(str(tmp_path / "b.tif"), plugin="napari-nonlocal")
-    assert (tmp_path / "b.tif").read_bytes() == before
+    result.save(str(tmp_path / "b.tif"), plugin="napari-nonlocal")  # napari's writers replace.
+    assert open_series(tmp_path / "b.tif")[0].axes == "ZYX"
     result.save(str(tmp_path / "plain.tif"))
     assert open_series(tmp_path / "plain.tif")[0].record is None  # Left to napari, as ever.
+
+
+def test_a_script_saves_as_it_would_without_the_plugin(viewer, open_widget, tmp_path):
+    path = str(tmp_path / "a.ome.tif")
+    viewer.add_image(STACK[0]).save(path)
+    (layer,) = viewer.open(path, plugin="napari")
+    layer.data = layer.data + 1
+    layer.save(path)
+    np.testing.assert_array_equal(tifffile.imread(path), STACK[0] + 1)
+    assert layer.save(str(tmp_path / "bare")) == [str(tmp_path / "bare.tif")]
+
+
+OPENED_LAZILY = {
+    "ours": ("a.ome.tif", lambda viewer, path: viewer.open(path, plugin="napari-nonlocal")),
+    "napari's": ("a.zarr", lambda viewer, path: viewer.open(path, plugin="napari")),
+    "dask": ("a.zarr", lambda viewer, path: viewer.add_image(da.from_zarr(path / "0") + 1)),
+    "memory map": ("a.ome.tif", lambda viewer, path: viewer.add_image(tifffile.memmap(path))),
+}
+
+
+@pytest.mark.parametrize("kind", OPENED_LAZILY)
+def test_a_file_that_a_layer_reads_from_is_kept(viewer, open_widget, tmp_path, monkeypatch, kind):
+    monkeypatch.setattr("napari_nonlocal.batch.options._SMALL_BYTES", 0)
+    name, open_lazily = OPENED_LAZILY[kind]
+    path = tmp_path / name
+    save_series(Series(STACK[0], "ZYX"), path)
+    open_lazily(viewer, path)
+    other = viewer.add_image(STACK[1])
+    for layer in viewer.layers:
+        with pytest.raises(OSError, match="never overwritten"):
+            layer.save(str(path))
+    np.testing.assert_array_equal(open_series(path)[0].data, STACK[0])
+    del viewer.layers[0]
+    other.save(str(path))
+    np.testing.assert_array_equal(open_series(path)[0].data, STACK[1])
 
 
 def test_a_stage_position_is_kept_but_not_drawn(qtbot, viewer, open_widget, tmp_path, monkeypatch):

@@ -1,14 +1,18 @@
-"""Finds the images among files and folders, and gives each a unique output name."""
+"""Finds the images among files and folders, identifies them, and gives each an output name."""
 
+import hashlib
+import json
 import os
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
-from napari_nonlocal.io.names import Location, Url, looks_like_image, split_name
+from napari_nonlocal.errors import InputError
+from napari_nonlocal.io.formats.plugins import claimed_by_plugins
+from napari_nonlocal.io.names import READABLE, Location, Url, looks_like_image, split_name
 
 MARK = "_denoised"
 _OUR_OUTPUT = re.compile(rf"{MARK}(_series\d+)?(_[A-Za-z]+\d+)*\.(ome\.tif|ome\.zarr|tif|mrc|png)$")
@@ -16,30 +20,35 @@ _OUR_OUTPUT = re.compile(rf"{MARK}(_series\d+)?(_[A-Za-z]+\d+)*\.(ome\.tif|ome\.
 _LONGEST_STEM_BYTES = 200
 
 
-@dataclass(frozen=True)
-class Input:
+class Input(NamedTuple):
     """An image, and its path below the folder in which it was found."""
 
     path: Location
     relative: Path
 
 
-def find_inputs(paths: Iterable[Location], output: Path) -> tuple[list[Input], list[Path]]:
+def find_inputs(paths: Sequence[Location], output: Path) -> tuple[list[Input], list[Path]]:
     """Find images and other files recursively, except hidden files and results in `output`."""
     images: dict[Location, Input] = {}
-    others = []
+    others: list[Path] = []
     for given in paths:
         if isinstance(given, Url):
             images.setdefault(given, Input(given, Path(given.name)))
-            continue
-        is_folder = given.is_dir() and not looks_like_image(given)
-        for path in _walk(given, output.resolve()) if is_folder else [given]:
-            if is_folder and not (path.is_dir() or looks_like_image(path)):
-                others.append(path)
-                continue
-            name = Path(path.name if path.name not in ("", "..") else path.resolve().name)
-            relative = path.relative_to(given) if is_folder else name
-            images.setdefault(path.resolve(), Input(path, relative))
+        elif not given.is_dir() or looks_like_image(given):
+            name = given.name if given.name not in ("", "..") else given.resolve().name
+            images.setdefault(given.resolve(), Input(given, Path(name)))
+        else:
+            found = list(_walk(given, output.resolve()))
+            unknown = {path for path in found if not (path.is_dir() or looks_like_image(path))}
+            unknown -= claimed_by_plugins(unknown)
+            others += sorted(unknown)
+            for path in (path for path in found if path not in unknown):
+                images.setdefault(path.resolve(), Input(path, path.relative_to(given)))
+    if not images:
+        raise InputError(
+            f"There is no image ({READABLE}) in {', '.join(map(str, paths)) or 'the inputs'}. For "
+            "another format, install a napari plugin that reads it."
+        )
     return list(images.values()), others
 
 
@@ -70,27 +79,26 @@ def output_stems(inputs: Sequence[Input]) -> list[Path]:
     choices = [list(_names(item)) for item in inputs]
     stems = [options[0] for options in choices]
     for step in (1, 2):
-        counts = Counter(map(name_key, stems))
-        fuller = Counter(name_key(options[step]) for options in choices)
+        counts = Counter(map(_name_key, stems))
+        fuller = Counter(_name_key(options[step]) for options in choices)
         stems = [
-            options[step] if counts[name_key(stem)] > fuller[name_key(options[step])] else stem
+            options[step] if counts[_name_key(stem)] > fuller[_name_key(options[step])] else stem
             for stem, options in zip(stems, choices, strict=True)
         ]
     taken: set[str] = set()
     for at, stem in enumerate(stems):
         number = 1
-        while name_key(stems[at]) in taken:
+        while _name_key(stems[at]) in taken:
             number += 1
             stems[at] = stem.with_name(f"{stem.name}_{number}")
-        taken.add(name_key(stems[at]))
+        taken.add(_name_key(stems[at]))
     return [stem.with_name(stem.name + MARK) for stem in stems]
 
 
 def _names(item: Input) -> Iterator[Path]:
     stem, ending = split_name(item.relative.name)
-    stem = os.fsdecode(os.fsencode(stem)[:_LONGEST_STEM_BYTES])
-    if len(os.fsencode(stem)) == _LONGEST_STEM_BYTES:
-        stem = stem.encode(errors="ignore").decode()  # The cut may have split a letter.
+    while len(os.fsencode(stem)) > _LONGEST_STEM_BYTES:
+        stem = stem[:-1]
     typed = item.relative.with_name(stem + ending.replace(".", "_"))
     if isinstance(item.path, Url):
         folder = Url(item.path.address.rpartition("/")[0]).name
@@ -101,6 +109,25 @@ def _names(item: Input) -> Iterator[Path]:
     yield folder / item.relative.with_name(stem)
 
 
-def name_key(path: Path) -> str:
+def _name_key(path: Path) -> str:
     """A key that is equal for two paths if any file system could treat them as the same."""
     return unicodedata.normalize("NFC", str(path)).casefold()
+
+
+def file_statuses(path: Location) -> list[os.stat_result]:
+    """The status of a file, or of each file in a folder. Opening the input reports any error."""
+    if isinstance(path, Url):
+        return []
+    members = path.rglob("*") if os.path.isdir(path) else [path]  # noqa: PTH112
+    return [member.stat() for member in members if os.path.isfile(member)]  # noqa: PTH113
+
+
+def fingerprint_of(paths: Sequence[Path]) -> str:
+    """A hash of the names, sizes and modification times of some files or folders."""
+    marks = [sum(hash((s.st_size, s.st_mtime_ns)) for s in file_statuses(path)) for path in paths]
+    return digest([[path.name, mark] for path, mark in zip(paths, marks, strict=True)])
+
+
+def digest(*values: Any) -> str:
+    """A short hash of JSON-serialisable values."""
+    return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()[:16]

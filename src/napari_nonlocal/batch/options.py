@@ -2,15 +2,14 @@
 
 import dataclasses
 import functools
-import hashlib
-import json
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
+from napari_nonlocal.batch.inputs import digest, fingerprint_of
 from napari_nonlocal.errors import InputError, Notice
 from napari_nonlocal.io.errors import USER_ERRORS, notice_of
 from napari_nonlocal.io.limits import check_axes
@@ -90,7 +89,7 @@ class BatchOptions:
 
     def notices(self, series: Series) -> Iterator[Notice]:
         """Notices about how a series is interpreted, such as unnamed axes or missing spacing."""
-        yield from (Notice("", note) for note in series.notes)
+        yield from (Notice("", note) for note in (*series.notes, *series.data.notes))
         for letter in "" if self.axes or self.recipe else series.unnamed_axes:
             length = series.layout.length(letter)
             text = f"The file does not say what its stack axis of length {length} is"
@@ -183,18 +182,3 @@ def read_aligned(path: Path | None, name: str) -> Any:
         return np.any(colors[:-1] if len(colors) in (2, 4) else colors, axis=0)  # without alpha
     except USER_ERRORS as error:
         raise InputError(f"Cannot use {path} as {name}: {notice_of(error).text}") from error
-
-
-def fingerprint_of(paths: Iterable[Path]) -> str:
-    """A hash of the sizes and modification times of some files or folders."""
-    marks = []
-    for path in paths:
-        members = (p for p in path.rglob("*") if p.is_file()) if path.is_dir() else [path]
-        statuses = (member.stat() for member in members)
-        marks.append([path.name, sum(hash((s.st_size, s.st_mtime_ns)) for s in statuses)])
-    return digest(marks)
-
-
-def digest(*values: Any) -> str:
-    """A short hash of JSON-serialisable values."""
-    return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()[:16]

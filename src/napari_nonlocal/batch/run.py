@@ -1,5 +1,6 @@
 """Denoises files and folders. A file that fails is reported, and the batch continues."""
 
+import contextlib
 import functools
 import logging
 import time
@@ -10,28 +11,26 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_nonlocal.batch.destinations import Destination, destinations
-from napari_nonlocal.batch.inputs import find_inputs
+from napari_nonlocal.batch.inputs import digest, file_statuses, find_inputs, fingerprint_of
 from napari_nonlocal.batch.journal import Journal
-from napari_nonlocal.batch.options import BatchOptions, digest, fingerprint_of
-from napari_nonlocal.batch.parts import Part, finished_recipe, parts_of
+from napari_nonlocal.batch.options import BatchOptions
+from napari_nonlocal.batch.outputs import OutputFile, Part, output_files
 from napari_nonlocal.batch.review import review
 from napari_nonlocal.batch.schedulers import Scheduler, Threads, call
-from napari_nonlocal.batch.streaming import OutputFile, ShareDone, denoise_series
+from napari_nonlocal.batch.streaming import denoise_series
 from napari_nonlocal.batch.summary import Summary, SummaryRow, summary_path
 from napari_nonlocal.errors import InputError, Notice
 from napari_nonlocal.io.errors import USER_ERRORS, notice_of
-from napari_nonlocal.io.names import Location, Url, is_zarr, location_of
+from napari_nonlocal.io.names import Location, Url, is_zarr, location_of, looks_like_image
 from napari_nonlocal.io.opening import open_series
 from napari_nonlocal.io.series import Series
 from napari_nonlocal.io.staging import ProtectedFiles, check_replaceable, remove, staged
-from napari_nonlocal.io.writer import long_axes, writer_class
+from napari_nonlocal.io.writer import long_axes
 from napari_nonlocal.pipeline.planning import Plan
+from napari_nonlocal.pipeline.progress import Progress, part_of
 from napari_nonlocal.pipeline.recipe import Recipe
 
 PathName = str | PathLike[str]
-#: Denoises a part into an output.
-_Denoise = Callable[[Part, OutputFile], SummaryRow]
 _RESUMED = Notice("", "It was denoised by an earlier run, which this one resumed.")
 
 
@@ -64,28 +63,32 @@ class Batch:
         self.options, self.compress, self.overwrite = options or BatchOptions(), compress, overwrite
         given = list(map(location_of, inputs))
         images, self.passed_over = find_inputs(given, Path(output))
-        if not images:
-            raise InputError(
-                f"There is no TIFF, PNG, OME-Zarr, MRC, CZI, ND2 or LIF in "
-                f"{', '.join(map(str, given)) or 'the inputs'}."
-            )
         self.files = [item.path for item in images]
-        self._destinations, folder = destinations(images, output, file_format)
-        for name in {destination.file_format for destination in self._destinations}:
-            writer_class(name, compress)  # Fail now, not once for every file.
-        self.summary = Path(summary) if summary else folder and summary_path(folder)
-        local = [file for file in self.files if isinstance(file, Path)]
-        self._protected = ProtectedFiles([*local, *self.options.files, *protected])
-        if self.summary:
-            self._protected.check_output(self.summary)
+        self._outputs = [
+            replace(one, compress=compress, overwrite=overwrite)
+            for one in output_files(images, output, file_format)
+        ]
+        # Fail now, not once for every file.
+        _ = self.options.mask_and_labels, [one.writer for one in self._outputs]
+        self.summary = Path(summary) if summary else None
+        if not (summary or self._outputs[0].is_chosen):
+            self.summary = summary_path(Path(output, "summary.csv"))
         self.check, self.reports = check, list[Path]()
         self._report = Path(report) if report else None
+        if self._report and self._report.suffix.lower() not in (".html", ".htm"):
+            raise InputError(f"The report's name, {self._report.name}, must end in .html.")
+        local = [file for file in self.files if isinstance(file, Path)]
+        self._protected = ProtectedFiles([*local, *self.options.files, *protected])
+        for path in filter(None, (self.summary, self._report)):
+            self._protected.check_output(path)
+            is_in_image = any(map(looks_like_image, (path, *path.parents)))
+            if is_in_image or path.is_dir() or self.summary == self._report:
+                raise InputError(f"{path} is the place of an image, a folder or another output.")
         if self._report:
-            if self._report.suffix.lower() not in (".html", ".htm"):
-                raise InputError(f"The report's name, {self._report.name}, must end in .html.")
-            self._protected.check_output(self._report)
-            check_replaceable(self._report, overwrite)
-        _ = self.options.mask_and_labels  # Fail now, not once for every file.
+            # A report ends with this mark, so that the same batch may replace it when continued.
+            batch = digest([*map(str, given)], str(Path(output)), self.options.fingerprint)
+            self._mark = f"<!-- batch {batch} -->\n".encode()
+            check_replaceable(self._report, self._may_replace(self._report))
         self._covered: dict[Path, Location] = {}
 
     def run(
@@ -98,147 +101,132 @@ class Batch:
         `progress` gets the finished fraction of the batch, and the current file, several
         times a second. An exception raised in it stops the batch and propagates.
         """
-        summary = self.summary and Summary(self.summary, self.files, self.overwrite)
-        ends = np.cumsum([0, *map(_weight, self.files)], dtype=float)
-        ends /= ends[-1]
-        for at, (file, destination) in enumerate(zip(self.files, self._destinations, strict=True)):
+        self._scheduler = scheduler or Threads()
+        summary = Summary(self.summary, self.files, self.overwrite) if self.summary else None
+        # The work for a file is estimated by its size on disk, which is known without opening it.
+        sizes = (1 + sum(status.st_size for status in file_statuses(file)) for file in self.files)
+        ends = np.cumsum([0, *sizes])
+        for at, (file, output) in enumerate(zip(self.files, self._outputs, strict=True)):
 
-            def report(share: float, at: int = at) -> None:
+            def report(done: float, total: float, at: int = at) -> None:
+                position = np.interp(done / total, (0, 1), ends[at : at + 2])
                 try:
-                    progress(float(ends[at] + share * (ends[at + 1] - ends[at])), self.files[at])
+                    progress(float(position / ends[-1]), self.files[at])
                 except Exception as error:
                     raise _Interruption(error) from error
 
             try:
-                report(0)
-                for row in self._file(file, destination, scheduler or Threads(), report):
+                report(0, 1)
+                for row in self._file(file, output, report):
                     if summary:
                         summary.add(row)
                     yield row
-                report(1)
+                report(1, 1)
             except _Interruption as interruption:
                 raise interruption.args[0] from None
-        if summary:
-            summary.flush()
+        self.summary = summary.close() if summary else None
 
-    def _file(
-        self, file: Location, destination: Destination, scheduler: Scheduler, report: ShareDone
-    ) -> Iterator[SummaryRow]:
+    def _file(self, file: Location, output: OutputFile, progress: Progress) -> Iterator[SummaryRow]:
         if isinstance(file, Path) and (first := self._covered.get(file.resolve())):
-            yield SummaryRow(
-                file, "skipped", (Notice("", f"Its planes are part of {first.name}."),)
-            )
+            notice = Notice("", f"Its planes are part of {first.name}.")
+            yield SummaryRow(file, "skipped", (notice,))
             return
         try:
-            found = open_series(file)
+            found = open_series(file, axes=self.options.axes)
             members = list(dict.fromkeys(path for series in found for path in series.files))
             self._protected.add(members)
-            source = _fingerprint(file, members, found)
+            self._covered |= {member.resolve(): file for member in members}
+            source = fingerprint_of(members)
+            if isinstance(file, Url):  # It has no modification time.
+                source = digest(str(file), [series.describe() for series in found])
+            output = replace(output, origin={"source": source, "request": self.options.fingerprint})
+            parts: list[Part] = []
+            for number, read in enumerate(found, 1):
+                try:
+                    parts += output.parts(read, self.options.interpreted(read), number, len(found))
+                except Exception as error:
+                    yield SummaryRow(
+                        file, "failed", _failure(error), str(number) * (len(found) > 1)
+                    )
+            wells = {series.well.path for series, _ in parts if series.well}
+            is_plate = output.writer.chunked and 0 < len(wells) == len(parts)
+            if is_plate:
+                yield from self._plate(file, parts, output, progress)
+            for at, part in enumerate(() if is_plate else parts):
+                yield self._part(file, *part, part_of(progress, at, len(parts)))
         except Exception as error:
-            yield SummaryRow(file, "failed", (_failure(error),))
-            return
-        self._covered |= {member.resolve(): file for member in members}
-        parts: list[Part] = []
-        for number, series in enumerate(found, 1):
-            try:
-                parts += parts_of(series, self.options, number, len(found), destination)
-            except Exception as error:
-                yield SummaryRow(file, "failed", (_failure(error),), str(number) * (len(found) > 1))
-        total, done = sum(part.series.data.size for part in parts), 0
-
-        def denoise(part: Part, output: OutputFile) -> SummaryRow:
-            nonlocal done
-            start, size = done, part.series.data.size
-            done += size
-            output = replace(output, origin={**output.origin, "part": part.label})
-            return self._part(
-                file, part, output, scheduler, lambda share: report((start + share * size) / total)
-            )
-
-        origin = {"source": source, "request": self.options.fingerprint}
-        path = destination.path("", first=True)
-        output = OutputFile(path, destination.file_format, origin, self.compress, self.overwrite)
-        wells = {part.series.well.path for part in parts if part.series.well}
-        if output.writer.chunked and 0 < len(wells) == len(parts):
-            try:
-                yield from self._plate(parts, output, denoise)
-            except Exception as error:
-                yield SummaryRow(file, "failed", (_failure(error),))
-        else:
-            yield from (denoise(part, replace(output, path=part.path)) for part in parts)
+            yield SummaryRow(file, "failed", _failure(error))
 
     def _plate(
-        self, parts: Sequence[Part], plate: OutputFile, denoise: _Denoise
+        self, file: Location, parts: Sequence[Part], plate: OutputFile, progress: Progress
     ) -> Iterator[SummaryRow]:
-        """The plate appears when all its fields have been tried; until then, a run resumes it."""
-        from napari_nonlocal.io.formats.zarr.plate import write_plate
+        """The plate appears when all its fields have been tried. A later run adds any that failed.
 
-        wells = [(part, part.series.well) for part in parts if part.series.well]
-        if is_zarr(plate.path) and not plate.overwrite:
-            for part, well in wells:
-                if not is_zarr(plate.path / well.path):
-                    raise InputError(f"{plate.path} exists, and lacks {well.path}.", "exists")
-                yield denoise(part, replace(plate, path=plate.path / well.path))
-            return
+        Each field is an output of its own inside the plate, and is skipped or resumed as such.
+        """
+        from napari_nonlocal.io.formats.zarr.writer import plate_record, write_plate
+
+        exists = is_zarr(plate.path) and not plate.overwrite
+        is_foreign = exists and plate_record(plate.path, plate.writer) != plate.origin
         self._protected.check_output(plate.path)
-        with staged(plate.path, plate.overwrite) as new:
-            journal = Journal(new, digest(plate.origin, plate.file_format), ())
-            journal.add(0)
-            written = []
-            for part, well in wells:
-                field = new / well.path
-                was_done = is_zarr(field)
-                row = denoise(part, replace(plate, path=field, overwrite=False))
-                if row.status != "failed":
-                    written.append(well)
-                    row = replace(row, output=plate.path / well.path)
-                if was_done and row.status == "skipped":
+        place = (
+            contextlib.nullcontext(plate.path) if exists else staged(plate.path, plate.overwrite)
+        )
+        with place as folder:
+            if not exists:
+                journal = Journal(folder, digest(plate.origin, plate.file_format), ())
+                journal.add(0)
+            written, is_changed = [], False
+            for at, (series, output) in enumerate(parts):
+                name = output.origin["part"]
+                if is_foreign and not is_zarr(folder / name):
+                    raise InputError(f"{plate.path} exists, and lacks {name}.", "exists")
+                output = replace(output, path=folder / name, overwrite=False)
+                row = self._part(file, series, output, part_of(progress, at, len(parts)))
+                if row.status == "skipped" and not exists:
                     row = replace(row, status="denoised", notices=(_RESUMED,))
+                if row.status != "failed" and series.well:
+                    written.append(series.well)
+                    row = replace(row, output=plate.path / name)
+                is_changed |= row.status == "denoised"
                 yield row
-            if not written:
+            if not (written or exists):
                 journal.discard()
                 raise InputError("No field of the plate could be denoised.")
-            for unfinished in list(new.glob("*/*/.*.partial")):
-                remove(unfinished)
-            write_plate(new, written, plate.writer, plate.origin)
+            if is_changed:
+                for unfinished in list(folder.glob("*/*/.*.partial")):
+                    remove(unfinished)
+                write_plate(folder, written, plate.writer, plate.origin)
 
     def _part(
-        self,
-        file: Location,
-        part: Part,
-        output: OutputFile,
-        scheduler: Scheduler,
-        report: ShareDone,
+        self, file: Location, series: Series, output: OutputFile, progress: Progress
     ) -> SummaryRow:
-        started, series = time.perf_counter(), part.series
-        row = SummaryRow(file, "denoised", series=part.label, output=output.path, name=series.name)
+        started, label = time.perf_counter(), output.origin["part"]
+        row = SummaryRow(file, "denoised", series=label, output=output.path, name=series.name)
         row = replace(row, axes=series.axes, image=series.describe())
         try:
             series, plan = replace(series, name=series.name or file.name), None
-            if not output.overwrite and (recipe := finished_recipe(output)):
+            if not output.overwrite and (record := output.finished_record()):
+                recipe = Recipe.from_dict(record["recipe"])
                 done = Notice("", f"{output.path.name} is already done.")
                 row = replace(row, status="skipped", notices=(done,), noise=_noise(recipe))
                 if self._report:
                     plan = Plan.of(recipe, self.options.source_of(series, series.data))
             else:
                 self._protected.check_output(output.path)
-                plan, notices = denoise_series(series, output, self.options, scheduler, report)
+                plan, notices = denoise_series(
+                    series, output, self.options, self._scheduler, progress
+                )
                 notices = [*self.options.notices(series), *notices, *_format_hints(series, output)]
                 row = replace(row, noise=_noise(plan.recipe), notices=tuple(notices))
             if plan and (self.check or self._report):
-                row = self._reviewed(row, plan, series, output, scheduler, report)
+                row = self._reviewed(row, plan, series, output, progress)
         except Exception as error:
-            row = replace(row, status="failed", notices=(_failure(error),), output=None)
+            row = replace(row, status="failed", notices=_failure(error), output=None)
         return replace(row, seconds=time.perf_counter() - started)
 
     def _reviewed(
-        self,
-        row: SummaryRow,
-        plan: Plan,
-        series: Series,
-        output: OutputFile,
-        scheduler: Scheduler,
-        report: ShareDone,
+        self, row: SummaryRow, plan: Plan, series: Series, output: OutputFile, progress: Progress
     ) -> SummaryRow:
         """The row with the check's verdict. The output is kept even if the check fails."""
         try:
@@ -247,14 +235,14 @@ class Batch:
             task = functools.partial(
                 review, plan, series, output, context if self._report else None
             )
-            found = call(scheduler, task, lambda *_: report(1.0))
+            found = call(self._scheduler, task, lambda *_: progress(1, 1))
             kinds = ", ".join(dict.fromkeys(problem.kind for problem in found.problems))
             row = replace(row, check=kinds or "ok", gain_db=found.gain_db)
             row = replace(row, notices=(*row.notices, *found.problems))
             if self._report:
                 self._write_report(self._report, found.page)
         except Exception as error:
-            cause = _failure(error)
+            (cause,) = _failure(error)
             text = f"No {'report' if row.check else 'check'} was made. {cause.text}"
             row = replace(row, notices=(*row.notices, Notice(cause.kind, text)))
         return row
@@ -262,16 +250,12 @@ class Batch:
     def _write_report(self, first: Path, page: str) -> None:
         path = first.with_stem(f"{first.stem}_{len(self.reports) + 1}") if self.reports else first
         self._protected.check_output(path)
-        with staged(path, self.overwrite) as new:
-            new.write_text(page, "utf-8", errors="replace")
+        with staged(path, self._may_replace(path)) as new:
+            new.write_bytes(page.encode(errors="replace") + self._mark)
         self.reports.append(path)
 
-
-def _fingerprint(file: Location, members: Sequence[Path], found: Sequence[Series]) -> str:
-    """Identify an input. A URL has no modification time, so its address and shape are used."""
-    if isinstance(file, Url):
-        return digest(str(file), [series.describe() for series in found])
-    return fingerprint_of(members)
+    def _may_replace(self, report: Path) -> bool:
+        return self.overwrite or (report.is_file() and report.read_bytes().endswith(self._mark))
 
 
 def _format_hints(series: Series, output: OutputFile) -> Iterator[Notice]:
@@ -281,22 +265,11 @@ def _format_hints(series: Series, output: OutputFile) -> Iterator[Notice]:
         yield Notice("imagej", text)
 
 
-def _failure(error: Exception) -> Notice:
+def _failure(error: Exception) -> tuple[Notice]:
     if not isinstance(error, USER_ERRORS):
         logging.getLogger(__name__).error("A bug in napari-nonlocal:", exc_info=error)
-    return notice_of(error)
+    return (notice_of(error),)
 
 
 def _noise(recipe: Recipe) -> str:
     return " | ".join(model.describe() for model in recipe.noise)
-
-
-def _weight(path: Location) -> int:
-    """Estimate the work for a file by its size on disk, which is known without opening it."""
-    if isinstance(path, Url):
-        return 1
-    try:
-        members = path.rglob("*") if path.is_dir() else [path]
-        return max(sum(member.stat().st_size for member in members), 1)
-    except OSError:
-        return 1

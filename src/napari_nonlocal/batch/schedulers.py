@@ -8,43 +8,48 @@ import queue
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, Protocol, TypeVar
+from typing import Any
 
 import numpy as np
 
 from napari_nonlocal.errors import InputError
 from napari_nonlocal.io.errors import optional_module
+from napari_nonlocal.io.limits import CONNECT_SECONDS
 from napari_nonlocal.pipeline.image.axes import Box
 from napari_nonlocal.pipeline.progress import Progress
 from napari_nonlocal.pipeline.tiling.chunks import CHUNK_VOXELS
 from napari_nonlocal.pipeline.tiling.thread_pool import Checkpoint, ThreadPool, checked_workers
 from napari_nonlocal.pipeline.tiling.tile_map import TileMap
 
-Result = TypeVar("Result")
-Store = Callable[[Box, np.ndarray], None]
+Task = Callable[[Any, Progress], Any]
+Store = Callable[[Box, np.ndarray], object]
 #: Called with the finished fraction of each running chunk, by chunk number.
 ChunkProgress = Callable[[Mapping[int, float]], None]
 
 _POLL_SECONDS = 0.1
-_CONNECT_SECONDS = 10
 _CLUSTER_CHUNK_VOXELS = (2**20, 2**23)
 #: Tasks in the cluster for each of its threads, so that none waits for its next one.
 _TASKS_PER_THREAD = 2
 
 
-class Mapper(Protocol):
-    def map(
-        self, function: Callable[[Any, Progress], Any], items: Iterable[Any], progress: Progress
-    ) -> Iterator[tuple[Any, Any]]:
-        """Yield each item with the function's result for it, in any order."""
+class Threads:
+    """One chunk is denoised, on all threads, while another is written and the next read."""
 
-
-class Scheduler(Mapper, Protocol):
     #: Whether the pixels are read in this process.
-    is_local: bool
+    is_local = True
+
+    def __init__(self, workers: int | None = None) -> None:
+        self._workers = checked_workers(workers)
 
     def chunk_voxels(self, voxels: int) -> int:
         """How large chunks should be, for an image of this many voxels."""
+        return CHUNK_VOXELS
+
+    def map(self, function: Task, items: Iterable[Any], progress: Progress) -> Iterator[Any]:
+        """Yield each item with the function's result for it. A cluster does so in any order."""
+        for item in items:
+            progress(0, 1)
+            yield item, function(item, progress)
 
     def denoise(
         self,
@@ -59,45 +64,6 @@ class Scheduler(Mapper, Protocol):
 
         With `on_workers`, `store` may be called wherever a chunk was computed.
         """
-
-
-def call(mapper: Mapper, function: Callable[[Progress], Result], progress: Progress) -> Result:
-    """Call one function where a scheduler does its work."""
-    ((_, result),) = mapper.map(lambda _, report: function(report), [None], progress)
-    return result
-
-
-class Serial:
-    """Calls functions on the caller's own thread."""
-
-    def map(
-        self, function: Callable[[Any, Progress], Any], items: Iterable[Any], progress: Progress
-    ) -> Iterator[tuple[Any, Any]]:
-        for item in items:
-            progress(0, 1)
-            yield item, function(item, progress)
-
-
-class Threads(Serial):
-    """One chunk is denoised, on all threads, while another is written and the next read."""
-
-    is_local = True
-
-    def __init__(self, workers: int | None = None) -> None:
-        self._workers = checked_workers(workers)
-
-    def chunk_voxels(self, voxels: int) -> int:
-        return CHUNK_VOXELS
-
-    def denoise(
-        self,
-        tile_map: TileMap,
-        chunks: Mapping[int, Box],
-        store: Store,
-        on_workers: bool,
-        done: Callable[[int], None],
-        progress: ChunkProgress,
-    ) -> None:
         computing, storing = threading.Lock(), threading.Lock()
         begun: dict[int, float] = {}
 
@@ -138,9 +104,7 @@ class Cluster:
     def chunk_voxels(self, voxels: int) -> int:
         return int(np.clip(voxels // (2 * self._room()), *_CLUSTER_CHUNK_VOXELS))
 
-    def map(
-        self, function: Callable[[Any, Progress], Any], items: Iterable[Any], progress: Progress
-    ) -> Iterator[tuple[Any, Any]]:
+    def map(self, function: Task, items: Iterable[Any], progress: Progress) -> Iterator[Any]:
         from distributed import KilledWorker
 
         from napari_nonlocal.pipeline.tiling.dask_graph import submitter
@@ -182,19 +146,26 @@ class Cluster:
         done: Callable[[int], None],
         progress: ChunkProgress,
     ) -> None:
-        task = functools.partial(_denoise_chunk, tile_map, store if on_workers else None)
-        for (number, box), block in self.map(task, chunks.items(), lambda *_: progress({})):
+        def task(chunk: tuple[int, Box], _: Progress) -> tuple[Any, set[str]]:
+            block = tile_map.compute(chunk[1], workers=1)
+            return store(chunk[1], block) if on_workers else block, tile_map.source.image.notes
+
+        for (number, box), (block, notes) in self.map(
+            task, chunks.items(), lambda *_: progress({})
+        ):
+            tile_map.source.image.notes.update(notes)
             if not on_workers:
                 store(box, block)
             done(number)
 
 
-def _denoise_chunk(
-    tile_map: TileMap, store: Store | None, chunk: tuple[int, Box], progress: Progress
-) -> np.ndarray | None:
-    _, box = chunk
-    block = tile_map.compute(box, workers=1)
-    return store(box, block) if store else block
+Scheduler = Threads | Cluster
+
+
+def call(scheduler: Scheduler, function: Callable[[Progress], Any], progress: Progress) -> Any:
+    """Call one function where a scheduler does its work."""
+    ((_, result),) = scheduler.map(lambda _, report: function(report), [None], progress)
+    return result
 
 
 @contextlib.contextmanager
@@ -222,7 +193,7 @@ def open_scheduler(name: str = "threads", workers: int | None = None) -> Iterato
             )
             target = {"address": stack.enter_context(cluster)}
         try:
-            client = distributed.Client(**target, timeout=_CONNECT_SECONDS, set_as_default=False)
+            client = distributed.Client(**target, timeout=CONNECT_SECONDS, set_as_default=False)
         except OSError as error:
             raise InputError(
                 f"No Dask scheduler answers at {name}; start one, or leave out --scheduler."

@@ -4,44 +4,26 @@ import functools
 import math
 import os
 import uuid
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from napari_nonlocal.batch.inputs import digest
 from napari_nonlocal.batch.journal import Journal
-from napari_nonlocal.batch.options import BatchOptions, digest, loaded_if_small
-from napari_nonlocal.batch.schedulers import Scheduler, Serial, call
+from napari_nonlocal.batch.options import BatchOptions, loaded_if_small
+from napari_nonlocal.batch.outputs import OutputFile
+from napari_nonlocal.batch.schedulers import Scheduler, Threads, call
 from napari_nonlocal.errors import InputError, Notice
 from napari_nonlocal.io.limits import check_disk, check_memory
 from napari_nonlocal.io.series import Series
 from napari_nonlocal.io.staging import staged
-from napari_nonlocal.io.writer import Writer, writer_class
+from napari_nonlocal.io.writer import Writer
 from napari_nonlocal.pipeline.image.axes import Box, as_image, shape_of
 from napari_nonlocal.pipeline.planning import Plan
 from napari_nonlocal.pipeline.progress import Progress
 from napari_nonlocal.pipeline.tiling.chunks import chunk_boxes, chunk_shape
 from napari_nonlocal.pipeline.tiling.tile_map import TileMap
-
-#: Called with the finished fraction of the work, on the caller's thread. Raising in it cancels.
-ShareDone = Callable[[float], object]
-
-
-@dataclass(frozen=True)
-class OutputFile:
-    """A file to write. `origin` is the provenance to store in it."""
-
-    path: Path
-    file_format: str
-    origin: Mapping[str, Any]
-    compress: bool = False
-    overwrite: bool = False
-
-    @property
-    def writer(self) -> type[Writer]:
-        return writer_class(self.file_format, self.compress)
 
 
 def denoise_series(
@@ -49,7 +31,7 @@ def denoise_series(
     output: OutputFile,
     options: BatchOptions,
     scheduler: Scheduler,
-    report: ShareDone,
+    report: Progress,
 ) -> tuple[Plan, list[Notice]]:
     """Write the denoised series. Return its plan, and what the user should be told."""
     as_image(series.data)
@@ -59,9 +41,11 @@ def denoise_series(
         if not (writer.chunked and new.exists()):
             check_disk(new.parent, writer.disk_bytes)
         planner = functools.partial(_planned, series, options, dtype, scheduler.is_local)
-        plan, notices = call(scheduler, planner, lambda *_: report(0.0))
+        plan, notices = call(scheduler, planner, lambda *_: report(0, 1))
         writer.series = replace(series, record={"recipe": plan.recipe.to_dict(), **output.origin})
         resumed = _write(plan.tile_map, writer, scheduler, report)
+    if not scheduler.is_local:  # The plan came back with a copy of the image.
+        series.data.notes.update(plan.tile_map.source.image.notes)
     notices += (Notice("", text) for text in writer.losses())
     if resumed:
         notices.append(Notice("", f"Resumed an earlier run at {resumed:.0%}."))
@@ -77,7 +61,7 @@ def _planned(
     return plan if is_local else replace(plan, findings=()), plan.notices(series.channel_names)
 
 
-def _write(tile_map: TileMap, writer: Writer, scheduler: Scheduler, report: ShareDone) -> float:
+def _write(tile_map: TileMap, writer: Writer, scheduler: Scheduler, report: Progress) -> float:
     """Write the missing chunks. Returns the fraction that an earlier run had already written."""
     data = writer.series.data
     voxels = scheduler.chunk_voxels(data.size)
@@ -85,20 +69,21 @@ def _write(tile_map: TileMap, writer: Writer, scheduler: Scheduler, report: Shar
     size = chunk_shape(data.shape, data.chunks, tile_map.halo, grain, voxels)
     journal = Journal(writer.path, digest(writer.series.record, type(writer).__name__), size)
     chunks = dict(enumerate(chunk_boxes(writer.series.layout.whole, journal.chunk_shape)))
-    shares = [math.prod(shape_of(box)) / data.size for box in chunks.values()]
-    resumed = written = sum(shares[number] for number in journal.done)
+    sizes = [math.prod(shape_of(box)) for box in chunks.values()]
+    written = sum(sizes[number] for number in journal.done)
+    resumed = written / data.size
     check_disk(writer.path.parent, writer.disk_bytes * (1 - resumed))
     if scheduler.is_local:
         _check_memory(tile_map, journal.chunk_shape)
 
     def done(number: int) -> None:
         nonlocal written
-        written += shares[number]
+        written += sizes[number]
         if writer.chunked:
             journal.add(number)
 
     def progress(begun: Mapping[int, float]) -> None:
-        report(min(written + sum(shares[number] * part for number, part in begun.items()), 1.0))
+        report(written + sum(int(sizes[n] * part) for n, part in begun.items()), data.size)
 
     def heartbeat(*_: int) -> None:
         progress({})
@@ -108,11 +93,10 @@ def _write(tile_map: TileMap, writer: Writer, scheduler: Scheduler, report: Shar
         on_workers = writer.chunked and call(scheduler, shared.is_within_reach, heartbeat)
         remaining = {number: box for number, box in chunks.items() if number not in journal.done}
         scheduler.denoise(tile_map, remaining, shared.write, on_workers, done, progress)
-        finisher = scheduler if on_workers else Serial()
+        finisher = scheduler if on_workers else Threads()
         for steps in writer.later_passes():
-            for _ in finisher.map(shared.do, steps, heartbeat):
-                pass
-        call(finisher, shared.finish, heartbeat)
+            list(finisher.map(lambda step, _: shared.checked().do(step), steps, heartbeat))
+        call(finisher, lambda report: shared.checked().finish(report), heartbeat)
     return resumed
 
 
@@ -140,19 +124,13 @@ class _SharedWriter:
         except OSError:
             return False
 
-    def _checked(self) -> Writer:
+    def checked(self) -> Writer:
         if self._writer.chunked and not self.is_within_reach():
             raise InputError(f"A worker cannot write to {self._claim.parent}; all must see it.")
         return self._writer
 
     def write(self, box: Box, block: np.ndarray) -> None:
-        self._checked().write(box, block)
-
-    def do(self, step: Any, progress: Progress) -> None:
-        self._checked().do(step)
-
-    def finish(self, progress: Progress) -> None:
-        self._checked().finish(progress)
+        self.checked().write(box, block)
 
 
 def _check_memory(tile_map: TileMap, size: Sequence[int]) -> None:

@@ -4,30 +4,35 @@ import functools
 import itertools
 import math
 import operator
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from napari_nonlocal.errors import InputError
-from napari_nonlocal.io.errors import broken_file_errors
+from napari_nonlocal.io.errors import broken_file_errors, truncated
 from napari_nonlocal.pipeline.image.axes import Box, shape_of
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class FileArray:
     """A read-only array whose `read` fetches one box from a file.
 
     It holds no open file, so threads can share it and it can be sent to a cluster's workers.
-    `chunks` is the shape of the smallest parts that can be read.
+    `chunks` is the shape of the smallest parts that can be read. `notes` collects what only reading
+    reveals; views share it. Values are given in native byte order.
     """
 
     shape: tuple[int, ...]
     dtype: np.dtype
     chunks: tuple[int, ...]
     read: Callable[[Box], Any]
+    notes: set[str] = field(default_factory=set)
+
+    def __post_init__(self) -> None:
+        self.shape, self.dtype = tuple(map(int, self.shape)), np.dtype(self.dtype).newbyteorder("=")
+        self.chunks = tuple(int(min(pair)) for pair in zip(self.chunks, self.shape, strict=True))
 
     @property
     def ndim(self) -> int:
@@ -42,17 +47,13 @@ class FileArray:
 
     def __getitem__(self, index: Any) -> np.ndarray:
         """Index with integers and slices."""
-        box, within = [], []
-        for item, length in zip(self._one_per_axis(index), self.shape, strict=True):
-            span, pick = _covering_span(item, length)
-            box.append(span)
-            within.append(pick)
-        shape = shape_of(tuple(box))
+        box, within = zip(*map(_covering_span, self._one_per_axis(index), self.shape), strict=True)
+        shape = shape_of(box)
         if 0 in shape:
-            return np.empty(shape, self.dtype)[tuple(within)]
+            return np.empty(shape, self.dtype)[within]
         with broken_file_errors():
-            block = np.asarray(self.read(tuple(box)), dtype=self.dtype).reshape(shape)
-        return block[tuple(within)]
+            block = np.asarray(self.read(box), dtype=self.dtype).reshape(shape)
+        return block[within]
 
     def _one_per_axis(self, index: Any) -> list[Any]:
         items = list(index) if isinstance(index, tuple) else [index]
@@ -63,36 +64,30 @@ class FileArray:
         items[gap:gap] = [slice(None)] * (self.ndim - len(items))
         return items
 
-    def without(self, positions: dict[int, int]) -> "FileArray":
+    def without(self, positions: Mapping[int, int]) -> "FileArray":
         """The array indexed at one position along each of some axes, which are dropped."""
-        kept = [axis for axis in range(self.ndim) if axis not in positions]
-        return FileArray(
-            tuple(self.shape[axis] for axis in kept),
-            self.dtype,
-            tuple(self.chunks[axis] for axis in kept),
-            functools.partial(_read_at, self.read, positions),
-        )
+        return self.rearranged([a for a in range(self.ndim) if a not in positions], positions)
 
-    def rearranged(self, axes: Sequence[int]) -> "FileArray":
-        """The array with its axes in another order. Each -1 adds an axis of length one."""
-        return FileArray(
-            tuple(1 if axis < 0 else self.shape[axis] for axis in axes),
-            self.dtype,
-            tuple(1 if axis < 0 else self.chunks[axis] for axis in axes),
-            functools.partial(_read_rearranged, self, tuple(axes)),
-        )
+    def rearranged(self, axes: Sequence[int], at: Mapping[int, int] | None = None) -> "FileArray":
+        """With its axes in another order. A -1 adds one of length 1; `at` indexes the others."""
+        shape, chunks = (np.take((*sides, 1), axes) for sides in (self.shape, self.chunks))
+        read = functools.partial(_read_rearranged, self, tuple(axes), at or {})
+        return replace(self, shape=tuple(shape), chunks=tuple(chunks), read=read)
+
+    def looked_up(self, table: np.ndarray) -> "FileArray":
+        """With each value replaced by that row of a table. Its columns, if any, are a last axis."""
+        more, read = table.shape[1:], functools.partial(_read_looked_up, self, table)
+        return FileArray(self.shape + more, table.dtype, self.chunks + more, read, self.notes)
 
 
-def file_array(
-    shape: Sequence[int], dtype: Any, chunks: Sequence[int], read: Callable[[Box], Any]
-) -> FileArray:
-    """A `FileArray` that gives native byte order, with no chunk larger than itself."""
-    return FileArray(
-        tuple(map(int, shape)),
-        np.dtype(dtype).newbyteorder("="),
-        tuple(int(min(pair)) for pair in zip(chunks, shape, strict=True)),
-        read,
-    )
+def _read_rearranged(array: FileArray, axes: tuple[int, ...], at: Any, box: Box) -> np.ndarray:
+    index = dict(zip(axes, box, strict=True)) | at
+    block = array[tuple(index[axis] for axis in range(array.ndim))]
+    return block.transpose(np.argsort([axis for axis in axes if axis >= 0]).argsort())
+
+
+def _read_looked_up(array: FileArray, table: np.ndarray, box: Box) -> np.ndarray:
+    return table[:, *box[array.ndim :]].take(array[box[: array.ndim]], axis=0)
 
 
 def plane_array(
@@ -100,7 +95,19 @@ def plane_array(
 ) -> FileArray:
     """Planes that are read whole: `read` yields the one at each of a list of places in `stack`."""
     reader = functools.partial(_read_planes, read, len(stack), dtype)
-    return file_array((*stack, *plane), dtype, (*[1] * len(stack), *plane), reader)
+    return FileArray((*stack, *plane), dtype, (*[1] * len(stack), *plane), reader)
+
+
+def stacked(arrays: Sequence[FileArray]) -> FileArray:
+    """Arrays of one shape and type, along a new first axis."""
+    first, read = arrays[0], functools.partial(_read_stacked, arrays)
+    return FileArray(
+        (len(arrays), *first.shape), first.dtype, (1, *first.chunks), read, first.notes
+    )
+
+
+def _read_stacked(arrays: Sequence[FileArray], box: Box) -> np.ndarray:
+    return np.stack([array[box[1:]] for array in arrays[box[0]]])
 
 
 def _read_planes(read: Callable[..., Iterable[Any]], depth: int, dtype: Any, box: Box) -> Any:
@@ -113,11 +120,9 @@ def _read_planes(read: Callable[..., Iterable[Any]], depth: int, dtype: Any, box
 
 def raw_array(path: Path, offset: int, shape: Sequence[int], dtype: Any) -> FileArray:
     """An array of uncompressed pixels that are stored contiguously."""
-    dtype = np.dtype(dtype)
-    check_length(path, offset + math.prod(shape) * dtype.itemsize)
-    chunks = (*[1] * (len(shape) - 1), shape[-1])
+    check_length(path, offset + math.prod(shape) * np.dtype(dtype).itemsize)
     read = functools.partial(read_raw, path, offset, tuple(shape), dtype)
-    return file_array(shape, dtype, chunks, read)
+    return FileArray(tuple(shape), dtype, (*[1] * (len(shape) - 1), shape[-1]), read)
 
 
 def read_raw(path: Path, offset: int, shape: tuple[int, ...], dtype: Any, box: Box) -> np.ndarray:
@@ -130,10 +135,7 @@ def check_length(path: Path, needed: int) -> None:
     """Refuse a file that is shorter than its header says."""
     length = path.stat().st_size
     if needed > length:
-        raise InputError(
-            f"The file is truncated or damaged: it has {length:,} bytes, but its header describes "
-            f"{needed:,}. Copy it again from the original."
-        )
+        raise truncated(f"it has {length:,} bytes, but its header describes {needed:,}")
 
 
 def _covering_span(item: Any, length: int) -> tuple[slice, int | slice]:
@@ -146,15 +148,3 @@ def _covering_span(item: Any, length: int) -> tuple[slice, int | slice]:
         return slice(0, 0), slice(None)
     low, high = sorted((picked[0], picked[-1]))
     return slice(low, high + 1), slice(None, None, picked.step)
-
-
-def _read_rearranged(array: FileArray, axes: tuple[int, ...], box: Box) -> np.ndarray:
-    block = array[tuple(box[axes.index(axis)] for axis in range(array.ndim))]
-    return block.transpose([axis for axis in axes if axis >= 0])
-
-
-def _read_at(read: Callable[[Box], Any], positions: dict[int, int], box: Box) -> Any:
-    spans = list(box)
-    for axis in sorted(positions):
-        spans.insert(axis, slice(positions[axis], positions[axis] + 1))
-    return read(tuple(spans))

@@ -14,7 +14,7 @@ from napari_nonlocal.errors import InputError, Notice, UserError
 USER_ERRORS = (UserError, OSError, MemoryError)
 #: The packages that parse or decode the bytes of a file for us.
 _PARSERS = (
-    *("aicspylibczi", "imagecodecs", "json", "liffile", "nd2"),
+    *("aicspylibczi", "h5py", "imagecodecs", "json", "liffile", "nd2"),
     *("PIL", "pylibCZIrw", "tifffile", "xml", "zarr"),
 )
 
@@ -47,6 +47,13 @@ def damaged(cause: str) -> InputError:
     return InputError(f"The file is damaged or not supported ({cause}).")
 
 
+def truncated(cause: str) -> InputError:
+    """The error for a file that lacks a part, as after an interrupted copy."""
+    return InputError(
+        f"The file is truncated or damaged: {cause}. Copy it again from the original."
+    )
+
+
 @contextmanager
 def broken_file_errors() -> Iterator[None]:
     """Report a file as damaged if a parser or a codec fails on it. They raise all kinds of errors.
@@ -56,11 +63,13 @@ def broken_file_errors() -> Iterator[None]:
     """
     try:
         yield
-    except (*USER_ERRORS, ImportError, NameError):  # No content of a file causes the last two.
-        raise
     except Exception as error:
-        if not _is_from_parser(error):
-            raise
+        while isinstance(error, ExceptionGroup):  # Zarr reads the parts of a shard at once.
+            error = error.exceptions[0]
+        # No content of a file causes the last two. An OSError without a number is a parser's own.
+        is_plain = isinstance(error, (UserError, MemoryError, ImportError, NameError))
+        if is_plain or getattr(error, "errno", None) or not _is_from_parser(error):
+            raise error from error.__cause__
         raise damaged(" ".join(f"{type(error).__name__}: {error}".split()).rstrip(": .")) from error
 
 

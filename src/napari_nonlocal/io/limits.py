@@ -1,4 +1,4 @@
-"""Sizes that are refused before any work starts."""
+"""Sizes that are refused before any work starts, and how long to wait for a network."""
 
 import math
 import shutil
@@ -10,28 +10,43 @@ import psutil
 
 from napari_nonlocal.errors import InputError
 from napari_nonlocal.pipeline.image.axes import CHANNELS, SPATIAL, Layout
+from napari_nonlocal.pipeline.tiling.chunks import CHUNK_VOXELS
 
 MAX_VOXELS = 2**42
 MAX_PLANES = 10_000_000
 #: Each channel gets a noise model of its own. Spectral images have up to a few thousand.
 MAX_CHANNELS = 10_000
-#: How many files one series may be split into.
-MAX_OUTPUTS = 100_000
+#: How many outputs one series may be split into, and how many stored chunks one read may touch.
+MAX_FILES = 100_000
 #: The most that may have to be decoded at once: a PNG, a TIFF strip or tile, a Zarr chunk.
 MAX_CHUNK_BYTES = 2_000_000_000
 MAX_RECIPE_BYTES = 250_000_000
+#: How long a server or a Dask scheduler may take to accept a connection.
+CONNECT_SECONDS = 10
 
 
 def check_claimed_size(shape: Sequence[int], chunks: Sequence[int], dtype: np.dtype) -> None:
     """Refuse an implausibly large image, or one whose chunks do not fit in memory."""
     if 0 in shape:
         raise InputError(f"The image has shape {tuple(shape)}: it holds no pixels.")
-    if math.prod(shape) > MAX_VOXELS:
+    check_count(math.prod(shape), MAX_VOXELS, "voxels")
+    needed = math.prod(chunks) * dtype.itemsize
+    limit = min(MAX_CHUNK_BYTES, psutil.virtual_memory().available // 2)
+    if needed > limit:
         raise InputError(
-            f"The file claims a shape of {tuple(shape)}, over the limit of {MAX_VOXELS:.1e} "
-            "voxels; it is probably damaged."
+            f"A chunk of shape {tuple(chunks)} would have to be in memory whole, which takes "
+            f"{in_bytes(needed)}, and the limit is {in_bytes(limit)}; use a tiled TIFF or an "
+            "OME-Zarr with smaller chunks."
         )
-    check_chunk(chunks, dtype)
+
+
+def check_chunking(shape: Sequence[int], chunks: Sequence[int]) -> None:
+    """Refuse stored chunks so small that reading would take hours: each costs about 1 ms."""
+    if min(math.prod(shape), CHUNK_VOXELS) > MAX_FILES * math.prod(chunks):
+        raise InputError(
+            f"The chunks of shape {tuple(chunks)} are so small that their number is over the limit "
+            f"of {MAX_FILES:,} for one read; store the image again in chunks such as 256 × 256."
+        )
 
 
 def check_axes(layout: Layout) -> None:
@@ -45,22 +60,8 @@ def check_axes(layout: Layout) -> None:
 def check_count(count: int, limit: int, things: str) -> None:
     """Refuse a file that claims more of something than the limit."""
     if count > limit:
-        raise InputError(
-            f"The file claims {count:,} {things}, over the limit of {limit:,}; it is probably "
-            "damaged, or its axes are misnamed."
-        )
-
-
-def check_chunk(shape: Sequence[int], dtype: np.dtype) -> None:
-    """Refuse a chunk, which has to be in memory whole, if it is too large for that."""
-    needed = math.prod(shape) * dtype.itemsize
-    limit = min(MAX_CHUNK_BYTES, psutil.virtual_memory().available // 2)
-    if needed > limit:
-        raise InputError(
-            f"A chunk of shape {tuple(shape)} would have to be in memory whole, which takes "
-            f"{in_bytes(needed)}, and the limit is {in_bytes(limit)}; use a tiled TIFF or an "
-            "OME-Zarr with smaller chunks."
-        )
+        text = f"The file claims {count:,} {things}, over the limit of {limit:,}"
+        raise InputError(f"{text}; it is probably damaged, or its axes are misnamed.")
 
 
 def check_memory(needed: int) -> None:

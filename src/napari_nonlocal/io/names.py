@@ -1,4 +1,4 @@
-"""File names, extensions and URLs. This module imports quickly."""
+"""The table of formats, and file names and URLs. This module imports quickly."""
 
 import os
 import re
@@ -10,42 +10,49 @@ from urllib.parse import unquote, urlsplit
 from napari_nonlocal.errors import InputError
 
 
-class OutputFormat(NamedTuple):
+class Format(NamedTuple):
+    """A kind of file. Its reader and writer are in `formats`.
+
+    They are named, not imported, as each one's libraries are slow to load. Outputs get the first
+    of the `suffixes`. A file that starts with one of the `signatures` is known whatever its name.
+    """
+
     title: str
-    ending: str
-    writer: str  # in `formats`; named, not imported, as each one's libraries are slow to load
+    suffixes: tuple[str, ...]
+    reader: str
+    writer: str = ""
+    signatures: tuple[bytes, ...] = ()
     compressible: bool = False
 
+    @property
+    def ending(self) -> str:
+        return self.suffixes[0]
 
-OUTPUT_FORMATS = {
-    "ome-tiff": OutputFormat("OME-TIFF", ".ome.tif", "tiff.writer:OmeTiffWriter", True),
-    "imagej": OutputFormat("ImageJ TIFF", ".tif", "tiff.imagej_writer:ImageJWriter"),
-    "ome-zarr": OutputFormat("OME-Zarr 0.5", ".ome.zarr", "zarr.writer:ZarrWriter"),
-    "ome-zarr-0.4": OutputFormat("OME-Zarr 0.4", ".ome.zarr", "zarr.writer:Zarr04Writer"),
-    "mrc": OutputFormat("MRC", ".mrc", "mrc:MrcWriter"),
-    "png": OutputFormat("PNG", ".png", "png:PngWriter"),
+
+_TIFF, _ZARR = (".tif", ".tiff", ".btf", ".tf8"), (".ome.zarr", ".zarr")
+_TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+#: The one table of formats. Of those that share a suffix, the first is written by default.
+#: napari needs the suffixes once more in napari.yaml; a test compares the two.
+FORMATS = {
+    "tiff": Format("TIFF", (*_TIFF, ".lsm", ".stk"), "tiff.reader:open_tiff", "", _TIFF_SIGNATURES),
+    "companion": Format("OME-TIFF", (".ome",), "tiff.reader:open_companion"),
+    "ome-tiff": Format("OME-TIFF", (".ome.tif", *_TIFF), "", "tiff.writer:OmeTiffWriter", (), True),
+    "imagej": Format("ImageJ TIFF", _TIFF, "", "tiff.imagej_writer:ImageJWriter"),
+    "ome-zarr": Format("OME-Zarr 0.5", _ZARR, "zarr.reader:open_zarr", "zarr.writer:ZarrWriter"),
+    "ome-zarr-0.4": Format("OME-Zarr 0.4", _ZARR, "", "zarr.writer:Zarr04Writer"),
+    "mrc": Format("MRC", (".mrc", ".mrcs", ".map", ".rec", ".st"), "mrc:open_mrc", "mrc:MrcWriter"),
+    "png": Format("PNG", (".png",), "png:open_png", "png:PngWriter", (b"\x89PNG",)),
+    "hdf5": Format("HDF5", (".h5", ".hdf5", ".hdf", ".nwb"), "hdf5:open_hdf5"),
+    "czi": Format("CZI", (".czi",), "czi:open_czi"),
+    "nd2": Format("ND2", (".nd2",), "nd2:open_nd2"),
+    "lif": Format("LIF", (".lif",), "lif:open_lif"),
 }
-_TIFF_SUFFIXES = (".tif", ".tiff", ".btf", ".tf8")
-_MRC_SUFFIXES = (".mrc", ".mrcs", ".map", ".rec", ".st")
-#: The formats that an output's extension allows; the first is its default.
-_WRITTEN_AS: dict[str, tuple[str, ...]] = {
-    **dict.fromkeys(_TIFF_SUFFIXES, ("ome-tiff", "imagej")),
-    **dict.fromkeys(_MRC_SUFFIXES, ("mrc",)),
-    ".zarr": ("ome-zarr", "ome-zarr-0.4"),
-    ".png": ("png",),
-}
-#: The reader, in `formats`, for each extension.
-READERS = {
-    **dict.fromkeys((*_TIFF_SUFFIXES, ".lsm", ".stk"), "tiff.reader:open_tiff"),
-    **dict.fromkeys(_MRC_SUFFIXES, "mrc:open_mrc"),
-    ".ome": "tiff.reader:open_companion",
-    ".png": "png:open_png",
-    ".zarr": "zarr.reader:open_zarr",
-    ".czi": "czi:open_czi",
-    ".nd2": "nd2:open_nd2",
-    ".lif": "lif:open_lif",
-}
-READABLE_SUFFIXES = tuple(READERS)
+OUTPUT_FORMATS = {name: one for name, one in FORMATS.items() if one.writer}
+INPUT_FORMATS = {suffix: one for one in FORMATS.values() if one.reader for suffix in one.suffixes}
+#: For messages.
+READABLE = ", ".join(one.title.removesuffix(" 0.5") for one in FORMATS.values() if one.reader)
+#: Windows allows 260 characters. The rest is for the files in a Zarr store and a working folder.
+_LONGEST_PLAIN_PATH = 150
 
 
 @dataclass(frozen=True)
@@ -79,6 +86,14 @@ def location_of(name: str | os.PathLike[str] | Url) -> Location:
     return Url(str(name).rstrip("/")) if is_url(name) else Path(name)
 
 
+def long_path(path: Path) -> Path:
+    """On Windows, a long path in the form \\\\?\\C:\\..., which has no limit of 260 characters."""
+    full = os.path.abspath(path)  # noqa: PTH100  (The form allows no "..".)
+    if os.name != "nt" or len(full) <= _LONGEST_PLAIN_PATH or full.startswith("\\\\?\\"):
+        return path
+    return Path("\\\\?\\" + ("UNC" + full[1:] if full.startswith("\\\\") else full))
+
+
 def is_zarr(path: Path) -> bool:
     """Whether a path is a folder that holds a Zarr array or group."""
     return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
@@ -88,26 +103,23 @@ def looks_like_image(path: Path) -> bool:
     """Whether a path is one that `open_series` is meant to read."""
     if path.is_dir():
         return path.suffix.lower() == ".zarr" or is_zarr(path)
-    return path.suffix.lower() in READERS
+    return path.suffix.lower() in INPUT_FORMATS
 
 
 def output_format(path: Path, wanted: str | None = None) -> str:
     """The format in which a file of this name is written."""
-    allowed = _WRITTEN_AS.get(path.suffix.lower())
+    allowed = [name for name, one in OUTPUT_FORMATS.items() if path.suffix.lower() in one.suffixes]
     if not allowed:
-        raise InputError(
-            f"{path.name} is not a kind of file that can be written; "
-            "use the extension .tif, .ome.zarr, .mrc or .png."
-        )
+        *others, last = dict.fromkeys(one.ending for one in OUTPUT_FORMATS.values())
+        text = f"{path.name} is not a kind of file that can be written"
+        raise InputError(f"{text}; use the extension {', '.join(others)} or {last}.")
     if wanted and wanted not in allowed:
-        raise InputError(
-            f"The output {path} does not suit the format {wanted}; use the extension "
-            f"{format_named(wanted).ending}."
-        )
+        text = f"The output {path} does not suit the format {wanted}"
+        raise InputError(f"{text}; use the extension {format_named(wanted).ending}.")
     return wanted or allowed[0]
 
 
-def format_named(name: str) -> OutputFormat:
+def format_named(name: str) -> Format:
     """The output format of a name that came from the user."""
     if name not in OUTPUT_FORMATS:
         raise InputError(f"The format {name!r} is not known; use one of {list(OUTPUT_FORMATS)}.")
@@ -116,11 +128,12 @@ def format_named(name: str) -> OutputFormat:
 
 def split_name(name: str) -> tuple[str, str]:
     """A file's name without its extension, and the extension, such as '.ome.tif'."""
-    stem = re.sub(r"(?<=.)(\.ome|\.companion)?\.[a-z]\w*$", "", name, flags=re.IGNORECASE)
+    stem = re.sub(r"(?<=.)(\.ome|\.companion)?\.[a-z]\w*(\.gz)?$", "", name, flags=re.IGNORECASE)
     return stem, name[len(stem) :]
 
 
 def printable(text: str) -> str:
     """Text that XML, JSON and CSV can hold. A name's bytes that are not UTF-8 count as Latin-1."""
     decoded = re.sub("[\udc80-\udcff]", lambda byte: chr(ord(byte[0]) - 0xDC00), text)
-    return "".join(character for character in decoded if character.isprintable())
+    # A line break or an unusual space becomes a plain one, so that words stay apart.
+    return "".join(c if c.isprintable() else " " * c.isspace() for c in decoded)

@@ -6,10 +6,10 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from filelock import FileLock, Timeout
+from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
 
 from napari_nonlocal.errors import InputError
-from napari_nonlocal.io.names import is_zarr
+from napari_nonlocal.io.names import is_zarr, long_path
 
 #: While this file is in an output's working folder, the folder is kept after a failure.
 JOURNAL = "journal"
@@ -66,14 +66,11 @@ def staged(path: Path, overwrite: bool) -> Iterator[Path]:
     That place is in a hidden working folder beside `path`, which one process at a time may use.
     It may hold what a killed run left there.
     """
+    path = long_path(path)
     check_replaceable(path, overwrite)
     folder = path.absolute().with_name(f".{path.name}.partial")
     folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder / "lock", blocking=False)
-    try:
-        lock.acquire()
-    except Timeout:
-        raise InputError(f"Another run is writing {path}; wait for it to finish.") from None
+    lock = _acquired_lock(folder, path)
     try:
         yield folder / "new"
         check_replaceable(path, overwrite)
@@ -85,12 +82,28 @@ def staged(path: Path, overwrite: bool) -> Iterator[Path]:
             shutil.rmtree(folder, ignore_errors=True)
 
 
+def _acquired_lock(folder: Path, output: Path) -> BaseFileLock:
+    """Some network shares refuse `flock`. There the lock is a file that exists while it is held."""
+    for lock in (FileLock(folder / "lock"), SoftFileLock(folder / "held")):
+        try:
+            lock.acquire(blocking=False)
+        except Timeout:
+            text = f"Another run is writing {output}; wait for it. If there is none, delete"
+            raise InputError(f"{text} {lock.lock_file}.") from None
+        except (OSError, NotImplementedError):
+            if isinstance(lock, SoftFileLock):
+                raise
+        else:
+            break
+    return lock
+
+
 def _move_into_place(new: Path, path: Path) -> None:
     if new.is_file():
         with new.open("r+b") as file:
             os.fsync(file.fileno())  # a network drive may only now report that it is full
-    if not os.path.lexists(path) or not (new.is_dir() or path.is_dir()):
-        new.replace(path)
+    if new.is_file() or not os.path.lexists(path):
+        new.replace(path)  # This fails for a file in place of a folder, as it should.
         return
     # Folders cannot be replaced atomically, so the old one is moved away first.
     old = new.with_name("old")

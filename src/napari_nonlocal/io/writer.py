@@ -17,7 +17,7 @@ from napari_nonlocal.pipeline.progress import Progress
 
 #: What only one family of formats can hold: its key in `Series.extras`, and its name for the user.
 _ORIENTATIONS = {
-    "tiff_orientation": "TIFF orientation tag",
+    "tiff_orientation": "orientation tag",
     "reversed_axes": "reversed direction of an axis",
     "anatomical": "anatomical orientation",
 }
@@ -47,6 +47,11 @@ class Writer(ABC):
     @abstractmethod
     def _arrange(self) -> None:
         """Set `order`, or raise if the format cannot hold the image."""
+
+    def _check_dtype(self, title: str, dtypes: Sequence[str]) -> None:
+        if self.dtype.name not in dtypes:
+            text = f"{title} cannot hold {self.dtype} values, only {', '.join(dtypes)}."
+            raise InputError(text, "dtype")
 
     @classmethod
     def surplus_axes(cls, layout: Layout) -> str:

@@ -85,11 +85,12 @@ def read_layers(path: str | Path, tell: Callable[[str], object] = show_info) -> 
         title = f"{name} {series.name or number + 1}" if everything[1:] else name
         shift = _stage_offset(series, everything[0])
         origin = {letter: at - shift.get(letter, 0) for letter, at in series.origin.items()}
-        entries = {"path": str(location), "group": uuid4().hex} | (
+        entries: dict[str, Any] = {"path": str(location), "group": uuid4().hex} | (
             {"shift": shift} if shift else {}
         )
+        entries |= {"files": list(map(str, series.files))} if series.files[1:] else {}
         layers += _layers(replace(series, origin=origin), title, entries)
-        notes |= dict.fromkeys(series.notes)
+        notes |= dict.fromkeys((*series.notes, *series.data.notes))
     for note in notes:
         tell(f"{name}: {note}")
     return layers

@@ -8,19 +8,23 @@ from typing import Any
 import numpy as np
 
 from napari_nonlocal.io.formats.validation import check_json
-from napari_nonlocal.io.series import UNNAMED, Series, Well
+from napari_nonlocal.io.series import UNNAMED, Series, Well, distinct_axes
+from napari_nonlocal.pipeline.image.axes import default_axes
 
 #: The name under which every format holds our record.
 RECORD_KEY = "napari-nonlocal"
 
 _RECORD_SCHEMA = {"axes": str, "times": [object], "dyes": [str], "stage": {}}
 _PREVIEW = re.compile(r"(thumbnail|label|macro)( image)?|overview image", re.IGNORECASE)
-_SAMPLES = {
-    2: {"grey": "FFFFFF", "alpha": "FFFFFF"},
-    3: {"red": "FF0000", "green": "00FF00", "blue": "0000FF"},
-    4: {"red": "FF0000", "green": "00FF00", "blue": "0000FF", "alpha": "FFFFFF"},
-}
-_COLORS = ("00FF00", "FF00FF", "00FFFF", "FFFF00", "FF0000", "0000FF")
+#: Colours by name, as RRGGBB, in the order in which channels get them if their file gives none.
+COLORS = {"green": "00FF00", "magenta": "FF00FF", "cyan": "00FFFF", "yellow": "FFFF00"}
+COLORS |= {"red": "FF0000", "blue": "0000FF"}
+WHITE = "FFFFFF"
+#: Neighbouring entries of a lookup table typically differ by no more than this, of 255.
+_LARGEST_TABLE_STEP = 4
+_LETTERS = {"time": "T", "frame": "T", "channel": "C", "depth": "Z"}
+_LETTERS |= dict.fromkeys(("position", "tile", "fov", "scene"), "R")
+_LETTERS |= {letter.lower(): letter for letter in "TCSZYXRMAEHP" + UNNAMED}
 _COUNTED = {"T": "frames", "Z": "slices", **dict.fromkeys(UNNAMED, "planes")}
 
 
@@ -46,6 +50,46 @@ def with_record(series: Series, record: Any) -> Series:
     ).with_times(record.get("times", ()))
 
 
+def axis_letter(name: Any) -> str:
+    """Our letter for a file's name for an axis, or "?"."""
+    return _LETTERS.get(str(name).lower(), "?")
+
+
+def named_axes(shape: Sequence[int], names: Iterable[Any] = (), colors: bool = True) -> str:
+    """Axes from any names that a file has for them. The last without one are Y, X and colour."""
+    letters = list(map(axis_letter, names)) or ["?"] * len(shape)
+    has_colors = colors and letters[-1] == "?" and default_axes(shape).endswith("S")
+    missing = [letter for letter in "YX" + "S" * has_colors if letter not in letters]
+    letters = [missing.pop() if a == "?" and missing else a for a in reversed(letters)]
+    return distinct_axes("".join(reversed(letters)))
+
+
+def placed(series: Series, letters: str, scale: Any, shift: Any, units: Iterable[Any]) -> Series:
+    """With a step, which may be negative, an origin and a unit for each of the axes `letters`."""
+    along = list(zip(letters, scale, units, shift, strict=True))
+    series = series.calibrated({a: (step, unit) for a, step, unit, _ in along if a in "TZYX"})
+    if backwards := "".join(letter for letter, step, *_ in along if step < 0):
+        series = replace(series, extras={**series.extras, "reversed_axes": backwards})
+    return replace(series, origin={letter: float(at) for letter, *_, at in along if at})
+
+
+def oriented(series: Series, tag: Any) -> Series:
+    """With TIFF's or EXIF's orientation, 2 to 8, which says how to turn the picture for display."""
+    extras = {"tiff_orientation": int(tag)} if tag in range(2, 9) else {}
+    return replace(series, extras={**series.extras, **extras})
+
+
+def is_lookup_table(colors: np.ndarray) -> bool:
+    """Whether rows of 8-bit RGB only display intensities, as opposed to being a picture's palette.
+
+    A lookup table changes little from most entries to the next, even one with a few large steps.
+    A palette lists unrelated colours, and may be padded with black.
+    """
+    used = colors[: np.flatnonzero(colors.any(axis=1)).max(initial=1) + 1].astype(int)
+    steps = np.abs(np.diff(used, axis=0))
+    return len(steps) > 0 and np.median(steps, axis=0).max() <= _LARGEST_TABLE_STEP
+
+
 def recorded_part(series: Series, present: np.ndarray) -> Series:
     """Without the frames or slices at the end that were declared, but never written.
 
@@ -63,8 +107,7 @@ def recorded_part(series: Series, present: np.ndarray) -> Series:
     if missing := np.count_nonzero(~present):
         text = f"{missing} of its {present.size} planes are missing, and are read as zeros."
         series = series.with_notes(text)
-    chunks = tuple(map(min, series.data.chunks, shape))
-    return replace(series, data=replace(series.data, shape=tuple(shape), chunks=chunks))
+    return replace(series, data=replace(series.data, shape=shape))
 
 
 def filled_slots(axes: str, slots: str, spare: str) -> dict[str, str]:
@@ -85,8 +128,10 @@ def channel_display(series: Series, letter: str) -> tuple[tuple[str, ...], tuple
     count = series.layout.length(letter)
     names, colors = series.channel_names, series.channel_colors
     if letter == "S":
-        names, colors = tuple(_SAMPLES.get(count, {})), tuple(_SAMPLES.get(count, {}).values())
-    return names, colors or ((_COLORS * count)[:count] if count > 1 else ("FFFFFF",))
+        names = ("grey", "alpha") if count == 2 else ("red", "green", "blue", "alpha")[:count]
+        names = names if len(names) == count > 1 else ()
+        colors = tuple(COLORS.get(name, WHITE) for name in names)
+    return names, colors or (((*COLORS.values(),) * count)[:count] if count > 1 else (WHITE,))
 
 
 def is_preview(name: str) -> bool:

@@ -6,6 +6,7 @@ pylibCZIrw lists the subblocks, but only reads them stitched; aicspylibczi reads
 import collections
 import contextlib
 import functools
+import re
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -27,15 +28,8 @@ from napari_nonlocal.io.units import as_number
 #: The dimensions within a series, and our letters for them: block, view, illumination and
 #: rotation are independent planes, and H is the phase of SIM or the element of an Airyscan.
 _LETTERS = {"B": "B", "V": "A", "I": "I", "R": "O", "H": "P", "T": "T", "C": "C", "Z": "Z"}
-_PIXEL_TYPES = {
-    "Gray8": ("u1", 1),
-    "Gray16": ("u2", 1),
-    "Gray32": ("u4", 1),
-    "Gray32Float": ("f4", 1),
-    "Bgr24": ("u1", 3),
-    "Bgr48": ("u2", 3),
-    "Bgr96Float": ("f4", 3),
-}
+_DTYPES = {"Gray8": "u1", "Gray16": "u2", "Gray32": "u4", "Gray32Float": "f4"}
+_DTYPES |= {"Bgr24": "u1", "Bgr48": "u2", "Bgr96Float": "f4"}
 _IMAGE = "Metadata/Information/Image"
 
 
@@ -53,10 +47,10 @@ def open_czi(path: Path, indices: bool = False) -> list[Series]:
     """Every scene and mosaic tile of a CZI file, at full resolution."""
     groups = collections.defaultdict(list)
     for block in _subblocks(path):
-        if block.pixel_type not in _PIXEL_TYPES:
+        if block.pixel_type not in _DTYPES:
             raise InputError(f"The CZI's pixel type, {block.pixel_type}, is not supported.")
-        samples = _PIXEL_TYPES[block.pixel_type][1]
-        groups[block.at.get("S", 0), block.at.get("M", 0), block.shape, samples].append(block)
+        is_color = "Bgr" in block.pixel_type
+        groups[block.at.get("S", 0), block.at.get("M", 0), block.shape, is_color].append(block)
     with _opened(path) as czi:
         xml = _metadata(czi)
         listed = xml.iterfind(f"{_IMAGE}/Dimensions/S/*/Scene")
@@ -76,7 +70,7 @@ def open_czi(path: Path, indices: bool = False) -> list[Series]:
                 note = "Each mosaic tile is a separate image; stitch them after denoising."
                 series = series.with_notes(note)
             found.append(replace(_placed(series, first, *anchors[number]), name=name))
-    found = _on_plate(found, [scenes.get(key[0]) for key in sorted(groups)])
+    found = _on_plate(found, [scenes.get(key[0], Element("Scene")) for key in sorted(groups)])
     absent = [scene.get("Name") or str(n + 1) for n, scene in scenes.items() if n not in tiles]
     return noting_left_out(found, "as the file has no pixels for these scenes", absent)
 
@@ -89,15 +83,8 @@ def _subblocks(path: Path) -> list[_Subblock]:
         place, stored = info.logicalRect, info.physicalSize
         if stored.w >= place.w > 0:
             at = info.coordinate.to_dict() | ({"M": info.mIndex} if info.is_mindex_valid() else {})
-            blocks.append(
-                _Subblock(
-                    at,
-                    (place.y, place.x),
-                    (stored.h, stored.w),
-                    info.pixelType.name,
-                    stored.w / place.w,
-                )
-            )
+            corner, shape = (place.y, place.x), (stored.h, stored.w)
+            blocks.append(_Subblock(at, corner, shape, info.pixelType.name, stored.w / place.w))
         return True
 
     czi = optional_module("pylibCZIrw.czi", "Reading CZI")
@@ -112,8 +99,11 @@ def _subblocks(path: Path) -> list[_Subblock]:
 
 @contextlib.contextmanager
 def _with_unicode_name(path: Path) -> Iterator[str]:
-    """pylibCZIrw refuses a name in a legacy code page, so it gets a link to such a file."""
-    if str(path).isprintable():
+    """pylibCZIrw refuses a name in a legacy code page, so it gets a link to such a file.
+
+    Only Linux has such names, so Windows, where a link needs a privilege, never makes one.
+    """
+    if not re.search("[\udc80-\udcff]", str(path)):
         yield str(path)
         return
     with tempfile.TemporaryDirectory() as folder:
@@ -130,10 +120,9 @@ def _opened(path: Path) -> Iterator[Any]:
 
 def _metadata(czi: Any) -> Element:
     try:
-        text = czi.reader.read_meta()
+        return _parsed(czi.reader.read_meta())
     except (RuntimeError, UnicodeDecodeError) as error:  # C++ code, which has no traceback
         raise damaged(str(error)) from error
-    return _parsed(text)
 
 
 def _parsed(text: str) -> Element:
@@ -151,11 +140,11 @@ def _series(path: Path, blocks: Sequence[_Subblock]) -> Series:
     ranks = {d: {value: at for at, value in enumerate(v)} for d, v in counts.items() if len(v) > 1}
     planes = {tuple(rank[b.at.get(d, 0)] for d, rank in ranks.items()): b.at for b in blocks}
     stack = tuple(map(len, ranks.values()))
-    types = {_PIXEL_TYPES[block.pixel_type] for block in blocks}
-    is_color = any(samples == 3 for _, samples in types)
+    dtype = np.result_type(*{_DTYPES[block.pixel_type] for block in blocks})
+    is_color = "Bgr" in blocks[0].pixel_type
     plane = blocks[0].shape + (3,) * is_color
     read = functools.partial(_read, path, planes, plane)
-    data = plane_array(stack, plane, np.result_type(*(dtype for dtype, _ in types)), read)
+    data = plane_array(stack, plane, dtype, read)
     axes = "".join(_LETTERS[d] for d in ranks) + "YX" + "S" * is_color
     present = np.zeros(stack, bool)
     for place in planes:
@@ -248,22 +237,20 @@ def _placed(
     origin = dict(series.origin)
     for letter, corner, first in zip("YX", block.corner, anchor.corner, strict=True):
         pixels = corner - first if letter in origin else corner
-        origin[letter] = origin.get(letter, 0.0) + pixels * block.zoom * series.spacing.get(
-            letter, 1.0
-        )
+        step = block.zoom * series.spacing.get(letter, 1.0)
+        origin[letter] = origin.get(letter, 0.0) + pixels * step
     return replace(series, origin=origin)
 
 
-def _on_plate(found: list[Series], scenes: Sequence[Element | None]) -> list[Series]:
+def _on_plate(found: list[Series], scenes: Sequence[Element]) -> list[Series]:
     """Assign each series its well, if every scene has one."""
-    places = []
-    for scene in scenes:
-        texts = [
-            None if scene is None else scene.findtext(f"Shape/{a}Index") for a in ("Row", "Column")
-        ]
-        row, column = (int(as_number(text) or 0) - 1 for text in texts)
-        if min(row, column) < 0:
-            return found
-        places.append((row, column))
-    wells = numbered_wells(places) if places else []
-    return [replace(series, well=well) for series, well in zip(found, wells, strict=True)]
+
+    def index(scene: Element, name: str) -> int:
+        return int(as_number(scene.findtext(f"Shape/{name}Index")) or 0) - 1
+
+    places = [(index(scene, "Row"), index(scene, "Column")) for scene in scenes]
+    if np.min(places or -1) < 0:
+        return found
+    return [
+        replace(one, well=well) for one, well in zip(found, numbered_wells(places), strict=True)
+    ]

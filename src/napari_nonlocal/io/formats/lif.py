@@ -5,6 +5,7 @@ liffile's own arrays cannot hold channels of different bit depths.
 """
 
 import functools
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,9 +14,9 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from napari_nonlocal.io.arrays import check_length, file_array
+from napari_nonlocal.io.arrays import FileArray, check_length
 from napari_nonlocal.io.errors import damaged, optional_module
-from napari_nonlocal.io.formats.common import noting_left_out, recorded_part
+from napari_nonlocal.io.formats.common import COLORS, WHITE, noting_left_out, recorded_part
 from napari_nonlocal.io.formats.validation import integer_attribute
 from napari_nonlocal.io.limits import MAX_PLANES, check_count
 from napari_nonlocal.io.series import Series, distinct_axes
@@ -24,16 +25,15 @@ from napari_nonlocal.pipeline.image.axes import Box, shape_of
 
 #: Our letters for Leica's dimensions: 5 is the emission wavelength, 6 a rotation, 10 the tile.
 _LETTERS = {"1": "X", "2": "Y", "3": "Z", "4": "T", "5": "E", "6": "A", "10": "M"}
-_COLORS = {
-    "red": "FF0000",
-    "green": "00FF00",
-    "blue": "0000FF",
-    "cyan": "00FFFF",
-    "magenta": "FF00FF",
-    "yellow": "FFFF00",
-    "gray": "FFFFFF",
-}
+_COLORS = COLORS | {"gray": WHITE}
 _DESCRIPTION = "Data/Image/ImageDescription"
+
+
+class _Dimension(NamedTuple):
+    stride: int  # in bytes
+    length: int
+    letter: str
+    extent: float | None  # from the first element to the last, in micrometres or seconds
 
 
 class _Channel(NamedTuple):
@@ -61,52 +61,45 @@ def _tiles(path: Path, image: Any) -> Iterator[Series]:
     if not block.size:
         return
     check_length(path, block.offset + block.size)
-    described = xml.findall(f"{_DESCRIPTION}/Dimensions/DimensionDescription")
-    channels = xml.findall(f"{_DESCRIPTION}/Channels/ChannelDescription")
-    _check_description(described, channels)
+    described = map(_dimension, xml.iterfind(f"{_DESCRIPTION}/Dimensions/DimensionDescription"))
     dims = sorted(
-        (
-            d
-            for d in described
-            if int(d.attrib["NumberOfElements"]) > 1 or d.get("DimID") in ("1", "2")
-        ),
-        key=lambda dim: -int(dim.attrib["BytesInc"]),
+        (d for d in described if d.length > 1 or d.letter in "YX"), key=lambda d: -d.stride
     )
+    if not (channels := xml.findall(f"{_DESCRIPTION}/Channels/ChannelDescription")):
+        raise damaged("an image has no channels")
     if len(dims) < 2:
         return
-    letters = "".join(_LETTERS.get(dim.attrib["DimID"], "?") for dim in dims)
-    shape = [int(dim.attrib["NumberOfElements"]) for dim in dims]
-    strides = [int(dim.attrib["BytesInc"]) for dim in dims]
+    strides, shape, letters, _ = zip(*dims, strict=True)
     is_color = sorted(channel.get("ChannelTag", "0") for channel in channels) == ["1", "2", "3"]
     if is_color:
         channels.sort(key=lambda channel: channel.attrib["ChannelTag"])  # red, green, blue
-    stored = [_Channel(int(channel.attrib["BytesInc"]), _dtype(channel)) for channel in channels]
-    check_count(int(np.prod(shape[:-2], dtype=object)), MAX_PLANES, "planes")
+    stored = [_Channel(_size(channel, "BytesInc"), _dtype(channel)) for channel in channels]
+    check_count(math.prod(shape[:-2]), MAX_PLANES, "planes")
 
     # A plane is there if the block reaches the end of it in every channel.
-    ends: Any = sum(np.ix_(*(np.arange(n) * s for n, s in zip(shape[:-2], strides, strict=False))))
-    ends += sum((n - 1) * s for n, s in zip(shape[-2:], strides[-2:], strict=True))
+    starts = np.asarray(sum(np.ix_(*(np.arange(d.length) * d.stride for d in dims[:-2]))))
+    ends = starts + sum((dim.length - 1) * dim.stride for dim in dims[-2:])
     present = np.asarray(ends + max(c.offset + c.dtype.itemsize for c in stored) <= block.size)
     read = functools.partial(_read, path, block.offset, stored, strides, present)
     dtype = np.result_type(*(channel.dtype for channel in stored))
-    chunks = (*[1] * (len(shape) - 1), shape[-1], 1)
-    data = file_array((*shape, len(stored)), dtype, chunks, read)
-    whole = Series(data, distinct_axes(letters + "CS"[is_color]), name=image.name)
-    whole = _calibrated(whole, dims, letters)
+    data = FileArray((*shape, len(stored)), dtype, (*[1] * (len(shape) - 1), shape[-1], 1), read)
+    whole = Series(data, distinct_axes("".join(letters) + "CS"[is_color]), name=image.name)
+    steps = {d.letter: d.extent / (d.length - 1) for d in dims if d.extent and d.length > 1}
+    whole = whole.calibrated({"T": (steps.get("T"), "s")})
+    whole = whole.with_spacing({letter: steps[letter] for letter in "ZYX" if letter in steps})
     if not is_color:
         colors = tuple(_COLORS.get(c.get("LUTName", "").lower(), "") for c in channels)
         whole = replace(whole, channel_colors=colors, channel_dyes=_dyes(xml, len(channels)))
 
-    stamps, places = _seconds(image, present.size * (1 if is_color else len(stored))), _places(xml)
+    seconds = _seconds(image, starts, [0] if is_color else [c.offset for c in stored])
+    places = _places(xml)
     for number, position in enumerate(whole.layout.positions("M")):
         index = tuple(position.get(letter, slice(None)) for letter in letters[:-2])
         if not present[index].any():
             continue
         series = recorded_part(whole.at(position), present[index])
-        if "T" in letters[:-2] and stamps is not None:
-            first = stamps.reshape(_stamp_shape(shape, strides, stored, is_color))
-            times = first.min(axis=_channel_place(strides, stored))[index]
-            times = np.moveaxis(times, series.axes.index("T"), 0)
+        if "T" in letters[:-2] and seconds is not None:
+            times = np.moveaxis(seconds[index], series.axes.index("T"), 0)
             series = series.with_times(times.reshape(len(times), -1)[:, 0])
         if position:
             series = replace(series, name=f"{image.name} tile {number + 1}")
@@ -114,13 +107,18 @@ def _tiles(path: Path, image: Any) -> Iterator[Series]:
         yield _in_usual_order(series)
 
 
-def _check_description(dims: Sequence[Element], channels: Sequence[Element]) -> None:
-    if not channels:
-        raise damaged("an image has no channels")
-    required = [(dim, name) for dim in dims for name in ("DimID", "NumberOfElements", "BytesInc")]
-    for element, name in required + [(channel, "BytesInc") for channel in channels]:
-        if not 0 <= integer_attribute(element, name) < 2**63:
-            raise damaged(f"the XML attribute {name} is out of range")
+def _size(element: Element, name: str) -> int:
+    if not 0 <= (size := integer_attribute(element, name)) < 2**63:
+        raise damaged(f"the XML attribute {name} is out of range")
+    return size
+
+
+def _dimension(element: Element) -> _Dimension:
+    letter = _LETTERS.get(element.get("DimID", ""), "?")
+    extent = in_base_unit(element.get("Length"), element.get("Unit"), letter)
+    return _Dimension(
+        _size(element, "BytesInc"), _size(element, "NumberOfElements"), letter, extent
+    )
 
 
 def _dtype(channel: Element) -> np.dtype:
@@ -160,34 +158,15 @@ def _in_usual_order(series: Series) -> Series:
     return replace(series, data=series.data.rearranged(places), axes=axes)
 
 
-def _calibrated(series: Series, dims: Sequence[Element], letters: str) -> Series:
-    for dim, letter in zip(dims, letters, strict=True):
-        length = in_base_unit(dim.get("Length"), dim.get("Unit"), letter)
-        steps = int(dim.attrib["NumberOfElements"]) - 1
-        if letter in "TZYX" and length and steps:
-            series = series.calibrated({letter: (length / steps, "s" if letter == "T" else "µm")})
-    return series
+def _seconds(image: Any, starts: np.ndarray, offsets: Sequence[int]) -> np.ndarray | None:
+    """The time of the planes at the bytes `starts`, if the file has a time for each.
 
-
-def _channel_place(strides: Sequence[int], channels: Sequence[_Channel]) -> int:
-    """How many of the stack's axes change more slowly than the channel."""
-    return sum(stride > max(channel.offset for channel in channels) for stride in strides[:-2])
-
-
-def _stamp_shape(
-    shape: Sequence[int], strides: Sequence[int], channels: Sequence[_Channel], is_color: bool
-) -> list[int]:
-    stack = list(shape[:-2])
-    stack.insert(_channel_place(strides, channels), 1 if is_color else len(channels))
-    return stack
-
-
-def _seconds(image: Any, count: int) -> np.ndarray | None:
-    """The time of each stored plane from the first, if the file has one for each."""
-    stamps = image.timestamps
-    if stamps is None or len(stamps) != count:
+    Its list has one for every plane of every channel, in the order in which they are stored.
+    """
+    stamps, stored = image.timestamps, np.sort(np.add.outer(starts, offsets), axis=None)
+    if stamps is None or len(stamps) != len(stored):
         return None
-    return (stamps - stamps[0]) / np.timedelta64(1, "s")
+    return (stamps[stored.searchsorted(starts + min(offsets))] - stamps[0]) / np.timedelta64(1, "s")
 
 
 def _places(xml: Element) -> list[dict[str, float]]:

@@ -20,17 +20,14 @@ from napari_nonlocal.io.writer import RawWriter, long_axes
 from napari_nonlocal.pipeline.image.axes import SPATIAL, Box, Layout
 from napari_nonlocal.pipeline.progress import Progress
 
-_HEADER_BYTES = 1024
-_MODES = {0: "i1", 1: "i2", 2: "f4", 6: "u2", 12: "f2"}
+_DTYPES = ("int8", "int16", "uint16", "float16", "float32")
+#: IMOD's mode for bytes of red, green and blue.
 _RGB_MODE = 16
-_OTHER_MODES = {3: "complex", 4: "complex", 101: "4-bit"}
-_VERSIONS = (20140, 20141)
-#: Space groups: a stack of images, one volume, and the first of those for a stack of volumes.
-_IMAGES, _VOLUME, _VOLUMES = 0, 1, 401
-#: IMOD's stamp, which is followed by flags, and the place of both in the header.
-_IMOD, _IMOD_AT = 1146047817, 152
+#: MRC2014's latest revision: the year and a digit. Before 2014, the field held anything.
+_VERSION = 20141
+#: Where IMOD puts its name in the header. Its flags follow.
+_IMOD_AT = 152
 _SIGNED_BYTES, _ORIGIN_AS_MRC2014, _TWO_PIXELS_A_BYTE = 1, 4, 16
-_DELTAVISION, _DELTAVISION_AT = -16224, 96
 #: Our record ends the extended header, after this mark.
 _MARK = f"\0{RECORD_KEY}\0".encode()
 
@@ -38,22 +35,17 @@ _MARK = f"\0{RECORD_KEY}\0".encode()
 def open_mrc(path: Path, indices: bool = False) -> list[Series]:
     """The volume, or the stack of images or volumes, in an MRC file."""
     header, order, extended = _headers(path)
-    raw = header.tobytes()
-    if struct.unpack_from(f"{order}h", raw, _DELTAVISION_AT)[0] == _DELTAVISION:
+    if header["extra1"].tobytes().startswith((b"\xa0\xc0", b"\xc0\xa0")):
         raise InputError("DeltaVision's variant of MRC is not supported; save it as OME-TIFF.")
-    stamp, flags = struct.unpack_from(f"{order}2i", raw, _IMOD_AT)
-    imod = flags if stamp == _IMOD else None
+    imod = _imod_flags(header, order)
     dtype, notes = _dtype(header, imod)
     shape, axes = _layout(header)
-    data = raw_array(path, _HEADER_BYTES + len(extended), shape, order + dtype)
+    data = raw_array(path, header.nbytes + len(extended), shape, dtype.newbyteorder(order))
     extended, _, record = extended.partition(_MARK)
     series = Series(data, distinct_axes(axes), file_format="mrc", notes=notes)
     series = with_record(series, json.loads(record.rstrip(b"\0") or "null"))
-    steps = {
-        letter: float(str(header["cella"][letter.lower()]))
-        / max(int(header[f"m{letter.lower()}"]), 1)
-        for letter in SPATIAL
-    }
+    cell = {letter: float(str(header["cella"][letter.lower()])) for letter in SPATIAL}
+    steps = {letter: cell[letter] / max(int(header[f"m{letter.lower()}"]), 1) for letter in SPATIAL}
     series = series.calibrated({letter: (step, "angstrom") for letter, step in steps.items()})
     # IMOD subtracts its origin, unless it says otherwise.
     sign = 1 if imod is None or imod & _ORIGIN_AS_MRC2014 else -1
@@ -66,46 +58,47 @@ def open_mrc(path: Path, indices: bool = False) -> list[Series]:
     return [replace(series, origin=origin, extras=extras)]
 
 
-def _header_type() -> Any:
-    return optional_module("mrcfile.dtypes", "Reading or writing MRC").HEADER_DTYPE
+def _mrcfile() -> Any:
+    """Only its tables are used: its own files cannot be read and written a box at a time."""
+    return optional_module("mrcfile", "Reading or writing MRC")
 
 
-def _headers(path: Path) -> tuple[np.ndarray, str, bytes]:
+def _imod_flags(header: np.ndarray, order: Any) -> int | None:
+    name, flags = struct.unpack_from(f"{order}4si", header.tobytes(), _IMOD_AT)
+    return flags if name in (b"IMOD", b"DOMI") else None
+
+
+def _headers(path: Path) -> tuple[np.ndarray, Any, bytes]:
     """The header, its byte order and the extended header. Old files have no stamp for the order."""
-    header_type = _header_type()
-    check_length(path, _HEADER_BYTES)
+    header_type = _mrcfile().dtypes.HEADER_DTYPE
+    check_length(path, header_type.itemsize)
     with path.open("rb") as file:
-        raw = file.read(_HEADER_BYTES)
+        raw = file.read(header_type.itemsize)
         for order in "<>":
             header = np.frombuffer(raw, header_type.newbyteorder(order)).reshape(())
-            sizes = [int(header[name]) for name in ("nx", "ny", "nz")]
-            is_plausible = min(sizes) > 0 and min(sizes) < 2**16 and header["nsymbt"] >= 0
-            if is_plausible and 0 <= header["mode"] < 2**8:
-                check_length(path, _HEADER_BYTES + int(header["nsymbt"]))
+            shortest = min(int(header[name]) for name in ("nx", "ny", "nz"))
+            if 0 < shortest < 2**16 and header["nsymbt"] >= 0 and 0 <= header["mode"] < 2**8:
+                check_length(path, len(raw) + int(header["nsymbt"]))
                 return header, order, file.read(int(header["nsymbt"]))
     raise InputError("The file is damaged, or is not an MRC file.")
 
 
-def _dtype(header: np.ndarray, imod: int | None) -> tuple[str, tuple[str, ...]]:
+def _dtype(header: np.ndarray, imod: int | None) -> tuple[np.dtype, tuple[str, ...]]:
     mode, version = int(header["mode"]), int(header["nversion"])
-    if mode == 0 and (imod or 0) & _TWO_PIXELS_A_BYTE:
-        mode = 101
-    if mode not in (*_MODES, _RGB_MODE):
-        raise InputError(f"MRC mode {mode} ({_OTHER_MODES.get(mode, 'unknown')}) is not supported.")
-    notes = []
-    # The version is a year and a digit. Before MRC2014 the field held anything.
-    if max(_VERSIONS) < version < 21000:
-        notes.append(f"MRC version {version} is not known; it is read as MRC2014.")
-    if mode != 0:
-        return _MODES.get(mode, "u1"), tuple(notes)
-    low, high = float(header["dmin"]), float(header["dmax"])
-    if imod is not None:
-        is_signed = bool(imod & _SIGNED_BYTES)
-    else:
-        is_signed = not (0 <= low < high and 127 < high <= 255)
-        if not low < high and version not in _VERSIONS:
+    dtypes = {_mrcfile().utils.mode_from_dtype(np.dtype(name)): name for name in _DTYPES}
+    dtype = (dtypes | {_RGB_MODE: "uint8"}).get(mode)
+    if not dtype or (dtype == "int8" and (imod or 0) & _TWO_PIXELS_A_BYTE):
+        raise InputError(f"This MRC, of mode {mode}, is not supported: complex and 4-bit are not.")
+    notes = [f"MRC version {version} is not known; it is read as MRC2014."] * (
+        _VERSION < version < 21000
+    )
+    if dtype == "int8":
+        low, high = float(header["dmin"]), float(header["dmax"])
+        is_unsigned = 0 <= low < high and 127 < high <= 255
+        dtype = "uint8" if (is_unsigned if imod is None else not imod & _SIGNED_BYTES) else dtype
+        if imod is None and not low < high and version // 10 != _VERSION // 10:
             notes.append("The header does not say if bytes are signed; they are read as signed.")
-    return "i1" if is_signed else "u1", tuple(notes)
+    return np.dtype(dtype), tuple(notes)
 
 
 def _spatial_order(header: np.ndarray) -> str:
@@ -117,9 +110,13 @@ def _layout(header: np.ndarray) -> tuple[tuple[int, ...], str]:
     sections, depth = int(header["nz"]), int(header["mz"])
     shape, axes = (sections, int(header["ny"]), int(header["nx"])), _spatial_order(header)
     stacked: tuple[int, ...] = shape
-    if header["ispg"] == _IMAGES:
+    if header["ispg"] == _mrcfile().constants.IMAGE_STACK_SPACEGROUP:
         stacked, axes = (shape, "?YX") if sections > 1 else (shape[1:], "YX")
-    elif header["ispg"] >= _VOLUMES and depth > 0 and sections % depth == 0:
+    elif (
+        _mrcfile().utils.spacegroup_is_volume_stack(header["ispg"])
+        and depth > 0
+        and sections % depth == 0
+    ):
         stacked, axes = (sections // depth, depth, *shape[1:]), "?" + axes
     return ((*stacked, 3), axes + "S") if header["mode"] == _RGB_MODE else (stacked, axes)
 
@@ -128,11 +125,10 @@ class MrcWriter(RawWriter):
     """Writes MRC2014. From an MRC input it keeps the labels, the tilt angles and the like."""
 
     def _arrange(self) -> None:
-        self._blank = np.zeros((), _header_type().newbyteorder("<"))
+        self._blank = np.zeros((), _mrcfile().dtypes.HEADER_DTYPE.newbyteorder("<"))
         if self.dtype == np.uint8:
             self.dtype = np.dtype("u2")  # MRC2014's bytes are signed.
-        if self.dtype.str[1:] not in _MODES.values():
-            raise InputError(f"MRC cannot hold {self.dtype} values.", "dtype")
+        self._check_dtype("MRC", _DTYPES)
         self.dtype = self.dtype.newbyteorder("<")
         series = self.series
         stack = "".join(letter for letter in long_axes(series.layout) if letter not in SPATIAL)
@@ -162,8 +158,8 @@ class MrcWriter(RawWriter):
         extended += _MARK + json.dumps(record_to_store(self.series, self.order)).encode()
         extended += bytes(-len(extended) % 16)  # so that pixels are aligned in a memory map
         self._header["nsymbt"] = len(extended)
-        self._pixel_file, self._offset = self.path, _HEADER_BYTES + len(extended)
-        self.path.write_bytes(bytes(_HEADER_BYTES) + extended)
+        self._pixel_file, self._offset = self.path, self._header.nbytes + len(extended)
+        self.path.write_bytes(bytes(self._header.nbytes) + extended)
 
     def _store(self, box: Box, block: np.ndarray) -> None:
         super()._store(box, block)
@@ -178,20 +174,19 @@ class MrcWriter(RawWriter):
         count, mean, power = self._moments / max(self._moments[0], 1)
         low, high = self._range if count else (0, 0)
         fields: dict[str, Any] = {
-            "mode": next(mode for mode, name in _MODES.items() if name == self.dtype.str[1:]),
+            "mode": _mrcfile().utils.mode_from_dtype(self.dtype),
             "dmin": low,
             "dmax": high,
             "dmean": mean,
             "rms": math.sqrt(max(power - mean**2, 0)),
-            "nversion": _VERSIONS[-1],
+            "nversion": _VERSION,
             "map": b"MAP ",
             "machst": (0x44, 0x44, 0, 0),
         }
         for name, value in (fields | self._geometry()).items():
             header[name] = value
         raw = bytearray(header.tobytes())
-        stamp, flags = struct.unpack_from("<2i", raw, _IMOD_AT)
-        if stamp == _IMOD:
+        if (flags := _imod_flags(header, "<")) is not None:
             struct.pack_into("<i", raw, _IMOD_AT + 4, flags | _SIGNED_BYTES)
         with self.path.open("r+b") as file:
             file.write(raw)
@@ -203,23 +198,20 @@ class MrcWriter(RawWriter):
             unit = LENGTHS[series.units.get(letter, "angstrom")]
             return values.get(letter, 0.0) * unit.size / LENGTHS["angstrom"].size
 
-        is_volume = "Z" in self.order
-        spatial = self.order[-3:] if is_volume else "ZYX"
-        group = _IMAGES if not is_volume else _VOLUMES if len(self.order) > 3 else _VOLUME
-        fields = dict(
-            zip(("maps", "mapr", "mapc"), ("XYZ".index(a) + 1 for a in spatial), strict=True)
+        groups, lengths = _mrcfile().constants, [series.layout.length(letter) for letter in "XYZ"]
+        group = groups.VOLUME_STACK_SPACEGROUP if len(self.order) > 3 else groups.VOLUME_SPACEGROUP
+        group, spatial = (
+            (group, self.order) if "Z" in self.order else (groups.IMAGE_STACK_SPACEGROUP, "ZYX")
         )
-        fields |= {"nz": math.prod(self.shape[:-2]), "ny": self.shape[-2], "nx": self.shape[-1]}
-        cell = [series.layout.length(letter) for letter in "XYZ"]
-        placed: dict[str, Any] = {
-            "origin": tuple(angstroms(series.origin, letter) for letter in "XYZ"),
-            "cellb": (90, 90, 90),
-        }
-        if "mrc" in series.extras:
-            placed = {}
-            if is_volume and group == _VOLUME and _VOLUME <= header["ispg"] < _VOLUMES:
-                group = int(header["ispg"])
-                cell = [max(int(header[f"m{letter}"]), 1) for letter in "xyz"]
-        sizes = tuple(n * angstroms(series.spacing, a) for n, a in zip(cell, "XYZ", strict=True))
-        cells = dict(zip(("mx", "my", "mz"), cell, strict=True))
-        return {**fields, **placed, **cells, "ispg": group, "cella": sizes}
+        fields: dict[str, Any] = {"nz": math.prod(self.shape[:-2])}
+        fields["ny"], fields["nx"] = self.shape[-2:]
+        if "mrc" not in series.extras:
+            fields |= {"origin": tuple(angstroms(series.origin, a) for a in "XYZ"), "cellb": 90}
+        elif group == groups.VOLUME_SPACEGROUP <= header["ispg"] < groups.VOLUME_STACK_SPACEGROUP:
+            # A crystal's space group and unit cell stay.
+            group, lengths = header["ispg"], [max(int(header[f"m{a}"]), 1) for a in "xyz"]
+        for name, letter in zip(("maps", "mapr", "mapc"), spatial[-3:], strict=True):
+            fields[name] = "XYZ".index(letter) + 1
+        fields |= zip(("mx", "my", "mz"), lengths, strict=True)
+        sizes = tuple(n * angstroms(series.spacing, a) for n, a in zip(lengths, "XYZ", strict=True))
+        return fields | {"ispg": group, "cella": sizes}

@@ -1,6 +1,7 @@
 """Opens Nikon ND2. Each stage position is a series."""
 
 import functools
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -31,12 +32,8 @@ def open_nd2(path: Path, indices: bool = False) -> list[Series]:
         if "P" in loops:
             positions = list(np.moveaxis(numbers, list(loops).index("P"), 0))
         axes = "".join(name if name in ("T", "Z") else "?" for name in loops if name != "P")
-        points = [
-            p
-            for loop in file.experiment
-            if loop.type == "XYPosLoop"
-            for p in loop.parameters.points
-        ]
+        experiment = {loop.type: loop.parameters for loop in file.experiment}
+        points = experiment["XYPosLoop"].points if "XYPosLoop" in experiment else []
         found, absent = [], []
         for at, frames in enumerate(map(np.asarray, positions)):
             name = (points[at].name if at < len(points) else None) or f"Position {at + 1}"
@@ -48,7 +45,15 @@ def open_nd2(path: Path, indices: bool = False) -> list[Series]:
             data = plane_array(frames.shape, (*frame.values(),), file.dtype, read)
             series = Series(data, distinct_axes(axes + "".join(frame)), name=name * bool(points))
             series = recorded_part(series, present).with_spacing(_voxel_size(file))
-            found.append(series if file.is_legacy else _described(series, file, frames))
+            if not file.is_legacy:
+                try:
+                    series = _as_acquired(series, file, frames)
+                except IndexError:  # There are no frame times, so the experiment's plan must do.
+                    period = getattr(experiment.get("TimeLoop"), "periodMs", 0)
+                    series = series.calibrated({"T": (period, "ms")})
+                    series = _at_stage(series, points[at]) if at < len(points) else series
+                series = series if "S" in series.axes else _with_channels(series, file)
+            found.append(series)
     return noting_left_out(found, "as the acquisition never reached these", absent)
 
 
@@ -73,18 +78,25 @@ def _voxel_size(file: Any) -> dict[str, float]:
     return {letter: step for letter, step, is_known in steps if is_known}
 
 
-def _described(series: Series, file: Any, frames: np.ndarray) -> Series:
+def _at_stage(series: Series, position: Any) -> Series:
+    stage = position.stagePositionUm
+    return series.at_stage({"Z": stage.z, "Y": stage.y, "X": stage.x})
+
+
+def _as_acquired(series: Series, file: Any, frames: np.ndarray) -> Series:
     def acquired(number: Any) -> Any:
         return file.frame_metadata(int(number)).channels[0]
 
-    stage = acquired(frames.flat[0]).position.stagePositionUm
-    series = series.at_stage({"Z": stage.z, "Y": stage.y, "X": stage.x})
+    with warnings.catch_warnings(action="ignore"):  # nd2 warns of missing times before it raises.
+        series = _at_stage(series, acquired(frames.flat[0]).position)
     if "T" in series.axes:
         starts = np.moveaxis(frames, series.axes.index("T"), 0)[: series.layout.length("T")]
         numbers = starts.reshape(len(starts), -1)[:, 0]
         series = series.with_times(acquired(n).time.relativeTimeMs / 1000 for n in numbers)
-    if "S" in series.axes:
-        return series
+    return series
+
+
+def _with_channels(series: Series, file: Any) -> Series:
     channels = [each.channel for each in file.metadata.channels]
     return replace(
         series,

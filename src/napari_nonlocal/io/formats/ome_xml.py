@@ -8,12 +8,9 @@ from xml.etree.ElementTree import Element, fromstring
 
 from napari_nonlocal.io.formats.common import RECORD_KEY, numbered_wells, with_record
 from napari_nonlocal.io.formats.validation import integer_attribute
-from napari_nonlocal.io.limits import MAX_PLANES, check_count
+from napari_nonlocal.io.limits import MAX_FILES, MAX_PLANES, check_count
 from napari_nonlocal.io.series import Series, Well
 from napari_nonlocal.io.units import as_number, in_base_unit
-
-#: The largest plates have 48 rows and 72 columns.
-_MAX_PLATE_SIDE = 1000
 
 
 class OmeXml:
@@ -99,7 +96,7 @@ def _wells(root: Element) -> dict[str, Well]:
         }
         if places:
             size = integer_attribute(plate, "Rows", 0), integer_attribute(plate, "Columns", 0)
-            check_count(max(*size, *map(max, places.values())), _MAX_PLATE_SIDE, "rows or columns")
+            check_count(max(*size, *map(max, places.values())), MAX_FILES, "rows or columns")
             found = numbered_wells(places.values(), *size, plate.get("Name", ""))
             wells.update(zip(places, found, strict=True))
     return wells

@@ -1,74 +1,54 @@
-"""Reads and writes PNG, with all 16 bits of colour images too."""
+"""Reads and writes PNG. Pillow handles the metadata, but would drop 8 of a colour's 16 bits."""
 
 import functools
 import json
-import struct
-import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import imagecodecs
 import numpy as np
+from PIL import Image, PngImagePlugin
+from PIL.ExifTags import Base as ExifTag
 
 from napari_nonlocal.errors import InputError
-from napari_nonlocal.io.arrays import file_array
-from napari_nonlocal.io.errors import damaged
-from napari_nonlocal.io.limits import check_chunk
+from napari_nonlocal.io.arrays import FileArray, check_length
+from napari_nonlocal.io.formats.common import RECORD_KEY, is_lookup_table, oriented
+from napari_nonlocal.io.limits import MAX_RECIPE_BYTES, check_claimed_size
 from napari_nonlocal.io.series import Series
 from napari_nonlocal.io.writer import Writer
 from napari_nonlocal.pipeline.image.axes import SPATIAL, Box
 from napari_nonlocal.pipeline.progress import Progress
 
-SIGNATURE = b"\x89PNG\r\n\x1a\n"
-_HEADER, _HEADER_END = struct.Struct(">IIBB"), 33
-_RECORD_KEY = b"napari-nonlocal\0"
-_PALETTE = 3
-_SAMPLES = {0: 1, 2: 3, _PALETTE: 3, 4: 2, 6: 4}  # by colour type
+# A recipe with noise maps can be longer than the text that Pillow accepts by default.
+PngImagePlugin.MAX_TEXT_MEMORY = max(PngImagePlugin.MAX_TEXT_MEMORY, MAX_RECIPE_BYTES)
 
 
 def open_png(path: Path, indices: bool = False) -> list[Series]:
     """The image in a PNG. With `indices`, a palette image is not turned into colours."""
-    chunks = list(_chunks(path))
-    if not chunks or chunks[0][0] != b"IHDR" or len(chunks[0][1]) < _HEADER.size:
-        raise damaged("the PNG header is missing")
-    width, height, bits, color_type = _HEADER.unpack_from(chunks[0][1])
-    if color_type not in _SAMPLES:
-        raise damaged(f"PNG has no colour type {color_type}")
-    kinds = {kind for kind, _ in chunks}
-    indices = indices and color_type == _PALETTE
-    samples = 1 if indices else _SAMPLES[color_type] + (b"tRNS" in kinds)
+    check_length(path, 25)  # The signature, and the first chunk up to the bit depth.
+    width, height, bits = np.fromfile(path, ">u4, >u4, u1", 1, offset=16)[0].item()
+    dtype = np.dtype("u2" if bits == 16 else "u1")
+    check_claimed_size((height, width), (height, width), dtype)
+    with PngImagePlugin.PngImageFile(path) as picture:
+        # The bands as stored, as in "LA;16B". Pillow's `mode` is what it would convert them to.
+        bands = str(picture.tile and picture.tile[0][3]).partition(";")[0]
+        has_alpha, exif = "transparency" in picture.info, Image.Exif()
+        exif.load(picture.info.get("exif", b""))
+    if bands == "P" and picture.palette and not (indices or has_alpha):
+        indices = is_lookup_table(np.reshape(list(picture.palette.palette), (-1, 3)))
+    indices = indices and bands == "P"
+    samples = 1 if indices else len(bands.replace("P", "RGB")) + has_alpha
     shape = (height, width, samples)
-    read = functools.partial(_read, path, indices)
-    data = file_array(shape, np.uint16 if bits == 16 else np.uint8, shape, read)
-    texts = (body for kind, body in chunks if kind == b"tEXt" and body.startswith(_RECORD_KEY))
-    record = next((json.loads(text.removeprefix(_RECORD_KEY)) for text in texts), None)
+    data = FileArray(shape, dtype, shape, functools.partial(_read, path, indices))
+    record = json.loads(picture.info.get(RECORD_KEY, "null"))
     series = Series(data, "YXS", record=record, file_format="png").squeezed()
-    if b"acTL" in kinds:
-        series = series.with_notes("The PNG is animated; only its first frame is read.")
-    if b"eXIf" in kinds:
-        series = series.with_notes("The PNG's EXIF data, with any orientation, is not kept.")
-    return [series]
-
-
-def _chunks(path: Path) -> Iterator[tuple[bytes, bytes]]:
-    """Yield each chunk's kind, and the content of those that are not pixels."""
-    with path.open("rb") as file:
-        file.seek(len(SIGNATURE))
-        while len(head := file.read(8)) == 8:
-            length, kind = struct.unpack(">I4s", head)
-            if kind == b"IEND":
-                return
-            end = file.tell() + length + 4
-            yield kind, file.read(length) if kind in (b"IHDR", b"tEXt") else b""
-            file.seek(end)
-    raise InputError("The PNG is truncated. Copy it again from the original.")
+    notes = ["The PNG is animated; only its first frame is read."] * picture.is_animated
+    return [oriented(series, exif.get(ExifTag.Orientation)).with_notes(*notes)]
 
 
 def _read(path: Path, indices: bool, box: Box) -> np.ndarray:
     if indices:
-        from PIL import Image
-
-        with Image.open(path) as picture:
+        with PngImagePlugin.PngImageFile(path) as picture:
             return np.atleast_3d(np.asarray(picture))[box]
     return np.atleast_3d(imagecodecs.png_decode(path.read_bytes()))[box]
 
@@ -77,11 +57,11 @@ class PngWriter(Writer):
     """Gathers the picture in memory, since a PNG cannot be written in parts."""
 
     default_dtype = "input"
+    orientations = ("tiff_orientation",)
 
     def _arrange(self) -> None:
-        series, layout, dtype = self.series, self.series.layout, self.dtype
-        if dtype not in (np.uint8, np.uint16):
-            raise InputError(f"A PNG cannot hold {dtype} values, only uint8 or uint16.", "dtype")
+        series, layout = self.series, self.series.layout
+        self._check_dtype("A PNG", ("uint8", "uint16"))
         plane = "".join(a for a in series.axes if a != "S" and layout.length(a) > 1)
         plane = "YX" if set(plane) <= set("YX") else plane
         if len(plane) != 2 or set(plane) - set(SPATIAL) or layout.length("S") > 4:
@@ -89,7 +69,7 @@ class PngWriter(Writer):
                 f"A PNG holds one greyscale or RGB image, not axes {series.axes} of shape "
                 f"{layout.shape}; write a .tif or .ome.zarr file."
             )
-        check_chunk(layout.shape, dtype)
+        check_claimed_size(layout.shape, layout.shape, self.dtype)
         self.order = plane + "S"
 
     def open(self, chunk_shape: Sequence[int]) -> None:
@@ -99,9 +79,15 @@ class PngWriter(Writer):
         self._pixels[box] = block
 
     def finish(self, progress: Progress) -> None:
-        encoded = bytes(imagecodecs.png_encode(self._pixels))
-        note = b""
-        if self.series.record:
-            body = b"tEXt" + _RECORD_KEY + json.dumps(self.series.record).encode("ascii")
-            note = struct.pack(">I", len(body) - 4) + body + struct.pack(">I", zlib.crc32(body))
-        self.path.write_bytes(encoded[:_HEADER_END] + note + encoded[_HEADER_END:])
+        encoded, exif = bytes(imagecodecs.png_encode(self._pixels)), Image.Exif()
+        first_pixels = encoded.index(b"IDAT") - 4  # A chunk starts with its length.
+        with self.path.open("wb") as file:
+            file.write(encoded[:first_pixels])
+            if record := self.series.record:
+                PngImagePlugin.putchunk(
+                    file, b"tEXt", f"{RECORD_KEY}\0{json.dumps(record)}".encode()
+                )
+            if turn := self.series.extras.get("tiff_orientation"):
+                exif[ExifTag.Orientation] = turn
+                PngImagePlugin.putchunk(file, b"eXIf", exif.tobytes().removeprefix(b"Exif\0\0"))
+            file.write(encoded[first_pixels:])

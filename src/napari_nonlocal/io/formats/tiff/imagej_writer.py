@@ -6,11 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_nonlocal.io.formats.common import (
-    channel_display,
-    filled_slots,
-    record_to_store,
-)
+from napari_nonlocal.io.formats.common import channel_display, filled_slots, record_to_store
 from napari_nonlocal.io.formats.tiff.imagej import RECORD_PREFIX
 from napari_nonlocal.io.formats.tiff.writer import MAX_DESCRIBED_PLANES, TiffWriter
 from napari_nonlocal.io.names import printable

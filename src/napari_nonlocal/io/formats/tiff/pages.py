@@ -15,8 +15,8 @@ import numpy as np
 import tifffile
 
 from napari_nonlocal.errors import InputError
-from napari_nonlocal.io.arrays import FileArray, check_length, file_array, raw_array, read_raw
-from napari_nonlocal.io.errors import damaged
+from napari_nonlocal.io.arrays import FileArray, check_length, raw_array, read_raw
+from napari_nonlocal.io.errors import damaged, truncated
 from napari_nonlocal.pipeline.image.axes import Box, shape_of
 
 
@@ -49,7 +49,7 @@ def series_array(series: tifffile.TiffPageSeries) -> FileArray:
     read = _PageDecoder(pages, shape[:stack], key.shaped, slots, segment, series.dtype, raw)
     chunk = (1, 1, 1, *key.shaped[3:]) if key.is_final else segment
     chunks = (*[1] * stack, *(1 if slot is None else chunk[slot] for slot in slots))
-    return file_array(shape, series.dtype, chunks, read)
+    return FileArray(shape, series.dtype, chunks, read)
 
 
 def planes_present(series: tifffile.TiffPageSeries) -> np.ndarray:
@@ -67,6 +67,14 @@ def _pages(series: Any) -> list[tuple[Any, bool]]:
     if series.kind == "lsm":  # Its header counts the frames that were planned.
         pages += [(None, False)] * (series.size // series.keyframe.size - len(pages))
     return pages
+
+
+def breaks_off(tiff: tifffile.TiffFile) -> bool:
+    """Whether the chain of pages lacks its end: the last page's link to the next must be 0."""
+    if (link := tiff.pages.next_page_offset) is None:
+        return False
+    tiff.filehandle.seek(link)
+    return tiff.filehandle.read(tiff.tiff.offsetsize) != bytes(tiff.tiff.offsetsize)
 
 
 def files_of(series: tifffile.TiffPageSeries) -> tuple[Path, ...]:
@@ -98,9 +106,7 @@ def _check_complete(series: Any, pages: list[_Page | None], segment: tuple[int, 
     count = math.prod(-(-length // step) for length, step in zip(key.shaped, segment, strict=True))
     lacks_segments = any(len(page.offsets) < count or not page.lengths for page in present)
     if len(pages) * key.size != series.size or lacks_segments:
-        raise InputError(
-            f"The file is truncated or damaged: it lacks the data for its shape {series.shape}."
-        )
+        raise truncated(f"it lacks the data for its shape {series.shape}")
     if key.is_final and any(sum(page.lengths) >= 2 * sum(key.databytecounts) for page in present):
         raise InputError("The pages of one series differ in size or bit depth; split the file.")
     ends: dict[Path, int] = {}

@@ -1,12 +1,9 @@
 """Opens TIFF files."""
 
 import collections
-import functools
+import itertools
 import logging
-import re
-import threading
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,23 +13,29 @@ import numpy as np
 import tifffile
 
 from napari_nonlocal.errors import InputError
-from napari_nonlocal.io.arrays import FileArray, file_array
-from napari_nonlocal.io.formats.common import is_preview, noting_left_out, recorded_part
+from napari_nonlocal.io.errors import truncated
+from napari_nonlocal.io.formats.common import (
+    is_lookup_table,
+    is_preview,
+    noting_left_out,
+    oriented,
+    recorded_part,
+)
 from napari_nonlocal.io.formats.ome_xml import OmeXml
 from napari_nonlocal.io.formats.tiff import imagej, vendors
-from napari_nonlocal.io.formats.tiff.pages import files_of, planes_present, series_array
+from napari_nonlocal.io.formats.tiff.pages import breaks_off, files_of, planes_present, series_array
 from napari_nonlocal.io.formats.tiff.scanimage import open_scanimage
 from napari_nonlocal.io.series import Series, distinct_axes
 from napari_nonlocal.io.units import as_number
-from napari_nonlocal.pipeline.image.axes import Box
 
 _ALPHA = (tifffile.EXTRASAMPLE.ASSOCALPHA, tifffile.EXTRASAMPLE.UNASSALPHA)
 _COLOR = (tifffile.PHOTOMETRIC.RGB, tifffile.PHOTOMETRIC.YCBCR)
-_ORDINARY = (*_COLOR, *map(tifffile.PHOTOMETRIC, range(4)))
+_ORDINARY = ("MINISWHITE", "MINISBLACK", "RGB", "PALETTE")
 #: The axes along which each kind of file counts stage positions and tiles.
 _POSITIONS = {"mmstack": "R", "lsm": "MP"}
-# tifffile only logs these, and carries on with fewer planes than the file once had.
-_LOSS = re.compile("corrupted|invalid page offset|invalid offset|missing data (offset|ByteCounts)")
+
+# tifffile logs each quirk that it handles. Without a handler, Python would print them all.
+logging.getLogger("tifffile").addHandler(logging.NullHandler())
 
 
 def open_tiff(path: Path, indices: bool = False, companion: Path | None = None) -> list[Series]:
@@ -40,25 +43,24 @@ def open_tiff(path: Path, indices: bool = False, companion: Path | None = None) 
     xml = companion.read_text("utf-8-sig", errors="replace") if companion else None
     flags: dict[str, Any] = {"is_ome": True} if xml else {}
     # tifffile's own guesses about ScanImage's pages can drop the last one.
-    with (
-        _losses() as lost,
-        tifffile.TiffFile(path, omexml=xml, is_scanimage=False, **flags) as tiff,
-    ):
+    with tifffile.TiffFile(path, omexml=xml, is_scanimage=False, **flags) as tiff:
         if not tiff.pages:
-            raise InputError("The file is truncated or damaged: it holds no image.")
+            raise truncated("it holds no image")
         is_scanimage = tiff.pages.first.is_scanimage and not (tiff.is_imagej or tiff.is_ome)
         ome = OmeXml(tiff.ome_metadata) if tiff.ome_metadata else None
         link = None if ome is None else ome.root.find("{*}BinaryOnly")
         master = None if link is None else path.parent / link.get("MetadataFile", "")
         if master and master.is_file() and not companion:
             return _open_master(master, path, indices)
+        claimed = as_number((tiff.imagej_metadata or {}).get("images")) or 0
         found = [open_scanimage(tiff)] if is_scanimage else _every_series(tiff, ome, indices)
+        # tifffile carries on with the planes that are left, and ignores a description of more.
+        is_cut = breaks_off(tiff)
+        is_cut |= claimed > len(tiff.pages) and tiff.series[0].kind in ("generic", "uniform")
         # These programs write as they acquire, so a truncated file is normal for them.
-        if lost and not (is_scanimage or tiff.is_mmstack):
-            raise InputError(
-                f"The file is truncated or damaged ({lost[0]}). Copy it again from the original."
-            )
-    notes = ["The file ends early, as when an acquisition is stopped."] * bool(lost)
+        if is_cut and not (is_scanimage or tiff.is_mmstack):
+            raise truncated("some of its pages are missing")
+    notes = ["The file ends early, as when an acquisition is stopped."] * is_cut
     if master:
         notes.append(f"Its metadata file, {master.name}, is missing; only its own planes are read.")
     more = (companion,) if companion else ()
@@ -99,12 +101,9 @@ def _every_series(tiff: tifffile.TiffFile, ome: OmeXml | None, indices: bool) ->
             previews.append(f"{name} ({' × '.join(map(str, stored.shape))})")
         elif series is None:
             empty.append(f"position {'/'.join(str(index + 1) for index in at.values())}")
-        elif ome and image is not None:
-            found.append(_finished(_from_ome(series, stored, ome, image), stored, at, indices))
         else:
-            found.append(
-                _finished(_from_others(series, stored, tiff, at, indices), stored, at, indices)
-            )
+            series = _described(series, stored, at, ome, image)
+            found.append(series if indices else _true_values(series, stored))
     if ome and len(parts) < len(ome.images):
         used = set(images)
         empty += [i.get("Name") or i.get("ID", "") for i in ome.images if i not in used]
@@ -115,9 +114,8 @@ def _every_series(tiff: tifffile.TiffFile, ome: OmeXml | None, indices: bool) ->
 def _positions(stored: Any, tiff: Any) -> Iterator[tuple[Any, Mapping[str, int], Series | None]]:
     """Each stage position or tile of a series, or None if it was never reached."""
     whole = Series(series_array(stored), _axes(stored, tiff), name=stored.name)
-    turn = int(as_number(stored.keyframe.tags.valueof("Orientation")) or 1)
-    extras = {"tiff_orientation": turn} if 1 < turn <= 8 else {}
-    whole = replace(whole, files=files_of(stored), extras=extras).with_notes(*_remarks(stored))
+    whole = oriented(whole, as_number(stored.keyframe.tags.valueof("Orientation")))
+    whole = replace(whole, files=files_of(stored)).with_notes(*_remarks(stored))
     present = planes_present(stored)
     for at in whole.layout.positions(_POSITIONS.get(stored.kind, "")):
         own = present[tuple(at.get(a, slice(None)) for a in whole.axes[: present.ndim])]
@@ -131,12 +129,8 @@ def _ome_images(ome: OmeXml | None, series: Sequence[Any]) -> list[Element | Non
     if len(series) == len(ome.images):
         return list(ome.images)
     if series[0].kind == "mmstack":  # one file of a set, without the others
-        name = series[0].parent.filename
-        own = [
-            i
-            for i in ome.images
-            if any(u.get("FileName") == name for u in i.iterfind(".//{*}UUID"))
-        ]
+        names = ({uuid.get("FileName") for uuid in i.iterfind(".//{*}UUID")} for i in ome.images)
+        own = list(itertools.compress(ome.images, (series[0].parent.filename in n for n in names)))
         return [*own, *[None] * len(series)][: len(series)]
     by_name: dict[str, Any] = collections.defaultdict(collections.deque)
     for image in ome.images:
@@ -145,26 +139,40 @@ def _ome_images(ome: OmeXml | None, series: Sequence[Any]) -> list[Element | Non
     return [by_name[s.name].popleft() if by_name[s.name] else None for s in series]
 
 
-def _from_ome(series: Series, stored: Any, ome: OmeXml, image: Element) -> Series:
-    extras = {**series.extras, "compressed": stored.keyframe.compression != 1}
-    return ome.described(replace(series, file_format="ome-tiff", extras=extras), image)
+def _described(series: Series, stored: Any, at: Any, ome: OmeXml | None, image: Any) -> Series:
+    """With the metadata of its OME `image`, or else ImageJ's or the vendor's."""
+    tiff, key = stored.parent, stored.keyframe
+    if ome and image is not None:
+        extras = {**series.extras, "compressed": key.compression != 1}
+        series = ome.described(replace(series, file_format="ome-tiff", extras=extras), image)
+    elif tiff.is_imagej and not tiff.is_mmstack:
+        series = imagej.described(series, tiff.imagej_metadata or {}, vendors.pixel_size(key))
+    else:
+        series = vendors.described(series, tiff, key, at)
+    name = vendors.position_name(tiff, at) if stored.kind == "mmstack" else ""
+    return replace(series, name=name or series.name)
 
 
-def _from_others(
-    series: Series, stored: Any, tiff: Any, at: Mapping[str, int], indices: bool
-) -> Series:
-    if not tiff.is_imagej or tiff.is_mmstack:
-        return vendors.described(series, tiff, stored.keyframe, at)
-    about = tiff.imagej_metadata or {}
-    series = imagej.described(series, about, vendors.pixel_size(stored.keyframe))
-    is_inverted = stored.keyframe.photometric == tifffile.PHOTOMETRIC.MINISWHITE
-    return series if indices else imagej.with_true_values(series, about, is_inverted)
+def _true_values(series: Series, stored: Any) -> Series:
+    """Apply ImageJ's intensity calibration, or a picture's palette, but never a lookup table.
 
-
-def _finished(series: Series, stored: Any, at: Mapping[str, int], indices: bool) -> Series:
-    if stored.kind == "mmstack":
-        series = replace(series, name=vendors.position_name(stored.parent, at) or series.name)
-    return series if indices else _in_color(series, stored.keyframe)
+    The table of a stack, of more than 8 bits, or in a file from ImageJ or Bio-Formats only says
+    how to display intensities.
+    """
+    tiff, key = stored.parent, stored.keyframe
+    if series.file_format == "imagej":
+        is_inverted = key.photometric == tifffile.PHOTOMETRIC.MINISWHITE
+        return imagej.with_true_values(series, tiff.imagej_metadata or {}, is_inverted)
+    has_palette = key.photometric == tifffile.PHOTOMETRIC.PALETTE and key.colormap is not None
+    is_picture = series.data.size == key.size and series.data.dtype in ("?", "u1")
+    if not (has_palette and is_picture) or series.file_format:
+        return series
+    table = key.colormap.T[: 2**key.bitspersample]
+    table = (table >> 8 if table.max() > 255 else table).astype(np.uint8)
+    if is_lookup_table(table):
+        return series
+    series = replace(series, data=series.data.looked_up(table), axes=series.axes + "S")
+    return series.with_notes("The palette image is read as RGB.")
 
 
 def _is_preview(series: Any) -> bool:
@@ -191,12 +199,13 @@ def _is_overview(level: Any, series: Any) -> bool:
 def _remarks(series: Any) -> Iterator[str]:
     if any(_is_overview(level, series) for level in series.levels[1:]):
         yield "The file holds a pyramid; its full resolution is used."
-    photometric = series.keyframe.photometric
-    is_ycbcr = photometric == tifffile.PHOTOMETRIC.YCBCR and series.keyframe.compression == 1
-    if is_ycbcr or photometric not in _ORDINARY:
-        name = getattr(photometric, "name", photometric)
+    key = series.keyframe
+    name = getattr(key.photometric, "name", key.photometric)
+    if name not in _ORDINARY and not (
+        name == "YCBCR" and key.compression != 1
+    ):  # JPEG converts it.
         yield f"The file's colour space, {name}, is not converted; values are taken as stored."
-    if series.keyframe.photometric == tifffile.PHOTOMETRIC.MINISWHITE:
+    if name == "MINISWHITE":
         yield "The file shows zero as white. Values are kept, so the result will look inverted."
 
 
@@ -215,50 +224,3 @@ def _axes(series: Any, tiff: tifffile.TiffFile) -> str:
     if axes.count("Q") > 1 or "?" in axes:
         axes = axes.replace("Q", "?")
     return distinct_axes(axes)
-
-
-def _in_color(series: Series, page: Any) -> Series:
-    """Expand a palette, unless it is a smooth lookup table over what are really intensities."""
-    is_palette = page.photometric == tifffile.PHOTOMETRIC.PALETTE and page.colormap is not None
-    if not is_palette or series.data.dtype.kind not in "bu":  # Calibrated values are no indices.
-        return series
-    table = page.colormap.T[: 2**page.bitspersample]
-    table = (table >> 8 if table.max() > 255 else table).astype(np.uint8)
-    if _is_ramp(table):
-        return series
-    data = series.data
-    read = functools.partial(_read_colors, data, table)
-    colors = file_array((*data.shape, 3), np.uint8, (*data.chunks, 3), read)
-    return replace(series, data=colors, axes=series.axes + "S").with_notes(
-        "The palette image is read as RGB."
-    )
-
-
-def _is_ramp(table: np.ndarray) -> bool:
-    """Whether a table changes smoothly and to its end, unlike a short palette padded with black."""
-    travel = np.abs(np.diff(table.astype(int), axis=0)).sum(axis=0).max()
-    return travel <= 4 * 255 and len(np.unique(table, axis=0)) > max(len(table) // 2, 16)
-
-
-def _read_colors(indices: FileArray, table: np.ndarray, box: Box) -> np.ndarray:
-    return table[:, box[-1]].take(indices[box[:-1]], axis=0)
-
-
-@contextmanager
-def _losses() -> Iterator[list[str]]:
-    """Silence tifffile's log, and collect its messages about missing data."""
-    thread = threading.get_ident()
-    lost: list[str] = []
-
-    def collect(record: logging.LogRecord) -> bool:
-        is_error = record.thread == thread and record.levelno >= logging.ERROR
-        if is_error and _LOSS.search(record.getMessage()):
-            lost.append(re.sub("^<.*?> ", "", record.getMessage()))
-        return record.thread != thread
-
-    logger = logging.getLogger("tifffile")
-    logger.addFilter(collect)
-    try:
-        yield lost
-    finally:
-        logger.removeFilter(collect)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from napari_nonlocal.errors import InputError
+from napari_nonlocal.io.errors import truncated
 from napari_nonlocal.io.formats.tiff.pages import series_array
 from napari_nonlocal.io.series import Series, distinct_axes
 from napari_nonlocal.io.units import as_number
@@ -19,6 +19,9 @@ class _Settings:
     def __init__(self, text: str) -> None:
         lines = re.findall(r"^(?:scanimage\.)?(?:SI\d?\.)?([\w.]+) ?= ?(.*)$", text, re.MULTILINE)
         self._values = {name: value.strip() for name, value in lines}
+        is_typed = self.count("hFastZ.enable") and self.count("hFastZ.useArbitraryZs")
+        #: The slices' positions, if the user listed them. `numSlices` then keeps an old value.
+        self.typed_depths = self.numbers("hFastZ.userZs") if is_typed else []
 
     def numbers(self, *names: str) -> list[float]:
         """The finite numbers in the first of these settings that has any. True is 1."""
@@ -32,7 +35,7 @@ class _Settings:
     def number(self, *names: str, default: float = 0) -> float:
         return next(iter(self.numbers(*names)), default)
 
-    def count(self, *names: str, default: int = 1) -> int:
+    def count(self, *names: str, default: int = 0) -> int:
         return int(self.number(*names, default=default))
 
 
@@ -45,25 +48,38 @@ def open_scanimage(tiff: tifffile.TiffFile) -> Series:
     saved = settings.numbers("hChannels.channelSave", "channelsSave")
     channels = len(saved) or max(settings.count("state.acq.numberOfChannelsSave"), 1)
     if len(pages) < channels:
-        raise InputError("The file is truncated or damaged: it holds no complete frame.")
+        raise truncated("it holds no complete frame")
     averaged = max(settings.count("hScan2D.logAverageFactor", "loggingFramesAveraged"), 1)
     frames, axes, notes = _frame_order(settings, len(pages) // channels, averaged)
     numbers = frames[..., None] * channels + np.arange(channels)
-    shape, axes = numbers.shape + first.shape, axes + "CYX"
+    axes = (
+        "".join(a for a, length in zip(axes + "C", numbers.shape, strict=True) if length > 1) + "YX"
+    )
+    shape = numbers.squeeze().shape + first.shape
     chosen = [pages[number] for number in numbers.flat]
-    stored = tifffile.TiffPageSeries(chosen, shape, first.dtype, "Q" * len(shape), squeeze=False)
+    stored = tifffile.TiffPageSeries(chosen, shape, first.dtype, axes.replace("?", "Q"))
     names = tuple(f"Channel {number:g}" for number in saved) if channels > 1 else ()
     series = Series(series_array(stored), distinct_axes(axes), channel_names=names, notes=notes)
-    if settings.count("hRoiManager.mroiEnable", default=0):
+    if settings.count("hRoiManager.mroiEnable"):
         series = series.with_notes("The file's regions (mROI) lie below one another, as stored.")
     else:
         series = series.with_spacing(_pixel_size(settings, first.shape))
     rate = settings.number("hRoiManager.scanFrameRate", "scanFrameRate", "state.acq.frameRate")
     if rate > 0:
         series = series.with_times(frames[:, 0] * averaged / rate)
+    return _with_depth(series, settings) if "Z" in axes else series
+
+
+def _with_depth(series: Series, settings: _Settings) -> Series:
+    """The list of the slices' positions counts first: the step is stale if the user typed them."""
+    gaps = np.abs(np.diff(settings.numbers("hStackManager.zs") or settings.typed_depths))
+    gaps = gaps[gaps > 0]  # A slice is listed once for each of its repeats.
     steps = ("hStackManager.actualStackZStepSize", "hStackManager.stackZStepSize")
-    step = settings.number(*steps, "stackZStepSize", "state.acq.zStepSize")
-    return series.with_spacing({"Z": step} if frames.shape[1] > 1 else {}).squeezed()
+    if len(gaps) + 1 != series.layout.length("Z"):
+        gaps = np.array([settings.number(*steps, "stackZStepSize", "state.acq.zStepSize")])
+    if not np.allclose(gaps, gaps[0], rtol=0.05):
+        series = series.with_notes("The slices are unevenly spaced; their median step is used.")
+    return series.with_spacing({"Z": np.median(gaps)})
 
 
 def _end(page: Any) -> float:
@@ -75,20 +91,15 @@ def _frame_order(
 ) -> tuple[np.ndarray, str, tuple[str, ...]]:
     """The number of the stored frame at each time and slice, the two axes, and any notes."""
     names = ("hStackManager.actualNumSlices", "hStackManager.numSlices", "stackNumSlices")
-    slices = settings.count(*names, "state.acq.numberOfZSlices", default=0)
-    is_fast = settings.count("hFastZ.enable", "fastZEnable", default=0)
+    slices = len(settings.typed_depths) or settings.count(*names, "state.acq.numberOfZSlices")
+    is_fast = settings.count("hFastZ.enable", "fastZEnable")
     is_stack = settings.count("hStackManager.enable", default=-1)
-    repeats = settings.count(
-        "hStackManager.framesPerSlice", "acqNumFrames", "state.acq.numberOfFrames"
-    )
-    if settings.count("state.acq.averaging", default=0):
-        repeats = 1
-    flyback = settings.count("hStackManager.numFramesPerVolumeWithFlyback", default=0)
+    names = ("hStackManager.framesPerSlice", "acqNumFrames", "state.acq.numberOfFrames")
+    repeats = 1 if settings.count("state.acq.averaging") else settings.count(*names, default=1)
+    flyback = settings.count("hStackManager.numFramesPerVolumeWithFlyback")
     flyback -= settings.count("hStackManager.numFramesPerVolume", default=flyback)
     if is_fast and not flyback:
-        flyback = settings.count(
-            "hFastZ.numDiscardFlybackFrames", "fastZNumDiscardFrames", default=0
-        )
+        flyback = settings.count("hFastZ.numDiscardFlybackFrames", "fastZNumDiscardFrames")
     in_order = np.arange(count)[:, None]
     if is_stack == 0 or (slices == 1 and not flyback) or (slices == 0 and count <= repeats):
         return in_order, "TZ", ()
@@ -108,12 +119,8 @@ def _frame_order(
             f"The acquisition stopped after {(count - start) // repeats} of {slices} slices."
         )
         volumes, slices = 1, (count - start) // repeats
-    unused = (
-        count
-        - volumes * slices * repeats
-        - min(volumes * flyback, max(count - start - slices * repeats * volumes, 0))
-    )
-    if unused:
+    used = volumes * slices * repeats
+    if unused := count - used - min(volumes * flyback, max(count - start - used, 0)):
         notes.append(f"{unused} frame(s) are left out, as their volume or slice is not complete.")
     volume, repeat, depth = np.ogrid[:volumes, :repeats, :slices]
     frames = start + volume * period + depth * repeats + repeat

@@ -1,4 +1,4 @@
-"""Reads the metadata of Zeiss LSM, MetaMorph, Micro-Manager, FEI and plain TIFF files."""
+"""Reads the metadata of Zeiss LSM and SEM, MetaMorph, Micro-Manager, FEI and plain TIFF files."""
 
 import math
 from collections.abc import Mapping
@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 import tifffile
-from tifffile import RESUNIT
 
 from napari_nonlocal.io.series import Series
+from napari_nonlocal.io.units import in_base_unit
 
-_MICROMETERS_PER: dict[int, float] = {RESUNIT.INCH: 25400.0, RESUNIT.CENTIMETER: 1e4}
 # Programs write 72 to 300 dots an inch into any picture; that is a print size, not a calibration.
 _SMALLEST_PRINT_DOT = 80.0
 
@@ -32,7 +31,11 @@ def described(series: Series, tiff: tifffile.TiffFile, page: Any, at: Mapping[st
     if tiff.is_fei:
         scan = (tiff.fei_metadata or {}).get("Scan", {})
         return _in_meters(series, {"Y": scan.get("PixelHeight"), "X": scan.get("PixelWidth")})
-    per_unit = _MICROMETERS_PER.get(page.resolutionunit, math.inf)
+    if tiff.is_sem:  # Zeiss's other "Pixel Size" is that of the screen.
+        _, size, unit = (*(tiff.sem_metadata or {}).get("ap_image_pixel_size", ()), 0, 0, 0)[:3]
+        notes = ["The file does not give the image's pixel size."] * (not size)
+        return series.calibrated(dict.fromkeys("YX", (size, unit))).with_notes(*notes)
+    per_unit = in_base_unit(1, getattr(page.resolutionunit, "name", ""), "X") or math.inf
     steps = {letter: per_unit * step for letter, step in pixel_size(page).items()}
     return series.with_spacing({a: s for a, s in steps.items() if s < _SMALLEST_PRINT_DOT})
 

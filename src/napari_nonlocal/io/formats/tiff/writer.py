@@ -11,17 +11,14 @@ import tifffile
 
 from napari_nonlocal.errors import InputError
 from napari_nonlocal.io.arrays import read_raw
-from napari_nonlocal.io.formats.common import (
-    RECORD_KEY,
-    record_to_store,
-)
+from napari_nonlocal.io.formats.common import RECORD_KEY, record_to_store
 from napari_nonlocal.io.limits import MAX_PLANES
 from napari_nonlocal.io.names import printable
 from napari_nonlocal.io.units import UNITS
 from napari_nonlocal.io.writer import RawWriter, long_axes
 from napari_nonlocal.pipeline.image.axes import SPATIAL, Layout
 from napari_nonlocal.pipeline.progress import Progress
-from napari_nonlocal.pipeline.tiling.chunks import chunk_boxes
+from napari_nonlocal.pipeline.tiling.chunks import CHUNK_VOXELS, chunk_boxes
 
 _OME_DTYPES = ("uint8", "uint16", "uint32", "int8", "int16", "int32", "float32", "float64")
 #: OME has T, Z and C, and can fold one of these further axes into each.
@@ -31,9 +28,8 @@ _BYTES_PER_PAGE = 512
 _STRIP_BYTES = 2**20
 #: Beyond this many planes, a label or an XML element for each would swamp readers.
 MAX_DESCRIBED_PLANES = 200_000
-#: Planes with more pixels are compressed in tiles, as a whole one would take too much memory.
-_MAX_UNTILED_PIXELS, _TILE = 2**24, (1024, 1024)
-_ORIENTATION_TAG = 274
+#: A plane that is larger than a chunk is compressed in tiles, to bound the memory.
+_TILE = (1024, 1024)
 
 
 class TiffWriter(RawWriter):
@@ -46,8 +42,7 @@ class TiffWriter(RawWriter):
         return math.prod(self.shape[: self.order.index("Y")])
 
     def _check(self, title: str, dtypes: Sequence[str]) -> None:
-        if self.dtype.name not in dtypes:
-            raise InputError(f"{title} cannot hold {self.dtype} values.", "dtype")
+        self._check_dtype(title, dtypes)
         if self._planes > MAX_PLANES:
             raise InputError(f"{self._planes:,} planes are too many for a TIFF; write an OME-Zarr.")
 
@@ -58,11 +53,9 @@ class TiffWriter(RawWriter):
 
     def _imwrite(self, data: Any = None, **options: Any) -> Any:
         turn = self.series.extras.get("tiff_orientation")
-        tags = [(_ORIENTATION_TAG, "H", 1, turn, False)] if turn else []
-        shape = options.pop("shape", self.shape)
-        return tifffile.imwrite(
-            self.path, data, shape=shape, dtype=self.dtype, extratags=tags, **options
-        )
+        tags = [("Orientation", "H", 1, turn, False)] if turn else []
+        options |= {"shape": self.shape, "dtype": self.dtype, "extratags": tags}
+        return tifffile.imwrite(self.path, data, **options)
 
 
 class OmeTiffWriter(TiffWriter):
@@ -100,7 +93,7 @@ class OmeTiffWriter(TiffWriter):
             return
         layout, stack = self.series.layout, self.order.index("Y")
         plane = self.shape[stack:]
-        tile = _TILE if layout.length("Y") * layout.length("X") > _MAX_UNTILED_PIXELS else None
+        tile = _TILE if layout.length("Y") * layout.length("X") > CHUNK_VOXELS else None
         size = (*[1] * stack, *(tile or plane[:2]), *plane[2:])
         boxes = list(chunk_boxes(tuple(slice(0, length) for length in self.shape), size))
 

@@ -5,30 +5,29 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import zarr
 
 from napari_nonlocal.errors import InputError
-from napari_nonlocal.io.arrays import FileArray, file_array
 from napari_nonlocal.io.errors import damaged
-from napari_nonlocal.io.formats.common import RECORD_KEY, with_record
+from napari_nonlocal.io.formats.common import (
+    RECORD_KEY,
+    axis_letter,
+    named_axes,
+    placed,
+    with_record,
+)
 from napari_nonlocal.io.formats.validation import check_json
-from napari_nonlocal.io.limits import check_claimed_size
+from napari_nonlocal.io.formats.zarr.chunks import checked_array
 from napari_nonlocal.io.series import UNNAMED, Series, distinct_axes
-from napari_nonlocal.pipeline.image.axes import SPATIAL, default_axes
+from napari_nonlocal.pipeline.image.axes import SPATIAL
 
 _LETTER_OF_TYPE = {"time": "T", "channel": "C"}
-_LETTER_OF_NAME = {**_LETTER_OF_TYPE, "position": "R", "tile": "R", "fov": "R", "scene": "R"}
-_LETTER_OF_NAME |= {letter.lower(): letter for letter in "TCZYXRMAEHP" + UNNAMED}
 
 
 def plain_image(array: Any) -> Series:
     """An array without OME metadata."""
     names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
-    if names and {"x", "y"} <= {str(name).lower() for name in names}:
-        axes = _letters([{"name": name} for name in names])
-    else:
-        axes = distinct_axes("".join(a if a in "YXS" else "?" for a in default_axes(array.shape)))
-    return Series(_array(array), axes, name=array.path)
+    names = names if isinstance(names, list | tuple) and len(names) == array.ndim else ()
+    return Series(checked_array(array), named_axes(array.shape, names), name=array.path)
 
 
 def multiscale_image(group: Any, multiscale: Mapping[str, Any], omero: Mapping[str, Any]) -> Series:
@@ -38,7 +37,7 @@ def multiscale_image(group: Any, multiscale: Mapping[str, Any], omero: Mapping[s
     finest, *coarser = multiscale["datasets"]
     if (array := group.get(finest["path"])) is None:
         raise InputError(f"The OME-Zarr lacks its full-resolution level, {finest['path']!r}.")
-    data, levels = _array(array), (group.get(dataset["path"]) for dataset in coarser)
+    data, levels = checked_array(array), (group.get(dataset["path"]) for dataset in coarser)
     axes = _axes(multiscale, data.ndim)
     letters, channels = _letters(axes), omero.get("channels", ())
     title = str(multiscale.get("name") or "")
@@ -48,40 +47,29 @@ def multiscale_image(group: Any, multiscale: Mapping[str, Any], omero: Mapping[s
         channel_names=tuple(str(channel.get("label") or "") for channel in channels),
         channel_colors=tuple(str(channel.get("color", "")).lstrip("#") for channel in channels),
         name=group.path or title,
-        levels=tuple(_array(level) for level in levels if level is not None),
+        levels=tuple(checked_array(level) for level in levels if level is not None),
         file_format="ome-zarr" if "ome" in group.attrs else "ome-zarr-0.4",
     )
     scale, shift, ignored = _placement(data.ndim, multiscale)
     if ignored:
         text = f"These transformations are neither applied nor kept: {', '.join(ignored)}."
         series = series.with_notes(text)
-    along = list(zip(letters, axes, scale, shift, strict=True))
-    extras = {
-        "title": title,
-        "reversed_axes": "".join(letter for letter, _, step, _ in along if step < 0),
-        "anatomical": {a: axis["orientation"] for a, axis, *_ in along if axis.get("orientation")},
+    anatomical = {
+        a: axis["orientation"]
+        for a, axis in zip(letters, axes, strict=True)
+        if axis.get("orientation")
     }
-    steps = {a: (step, axis.get("unit")) for a, axis, step, _ in along if a in "TZYX"}
     series = replace(
-        series.calibrated(steps),
-        origin={letter: float(at) for letter, *_, at in along if at},
-        extras={key: value for key, value in extras.items() if value},
+        series, extras={"title": title} | ({"anatomical": anatomical} if anatomical else {})
     )
+    series = placed(series, letters, scale, shift, (axis.get("unit") for axis in axes))
     return with_record(series, group.attrs.get(RECORD_KEY))
-
-
-def _array(array: Any) -> FileArray:
-    if not isinstance(array, zarr.Array):
-        raise damaged(f"the dataset {array.path!r} is not an array")
-    check_claimed_size(array.shape, array.chunks, array.dtype)
-    return file_array(array.shape, array.dtype, array.chunks, array.__getitem__)
 
 
 def _axes(multiscale: Mapping[str, Any], ndim: int) -> list[Mapping[str, Any]]:
     if systems := multiscale.get("coordinateSystems"):  # from 0.6 on
-        output = (multiscale["datasets"][0].get("coordinateTransformations") or [{}])[-1].get(
-            "output"
-        )
+        transforms = multiscale["datasets"][0].get("coordinateTransformations") or [{}]
+        output = transforms[-1].get("output")
         name = output.get("name") if isinstance(output, Mapping) else output
         axes = next((system for system in systems if system["name"] == name), systems[0])["axes"]
     elif ndim == 5 or "axes" in multiscale:
@@ -97,7 +85,7 @@ def _axes(multiscale: Mapping[str, Any], ndim: int) -> list[Mapping[str, Any]]:
 
 def _letters(axes: Sequence[Mapping[str, Any]]) -> str:
     """Identify each axis by its type, then its name. Our own unnamed axes have only a name."""
-    named = [_LETTER_OF_NAME.get(str(axis.get("name")).lower(), "?") for axis in axes]
+    named = [axis_letter(axis.get("name")) for axis in axes]
     letters = [
         name if name in UNNAMED + "RM" else _LETTER_OF_TYPE.get(axis.get("type", ""), name)
         for name, axis in zip(named, axes, strict=True)

@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+from http import HTTPStatus
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
@@ -15,13 +16,14 @@ from zarr.storage import FsspecStore
 
 from napari_nonlocal.errors import InputError
 from napari_nonlocal.io.errors import optional_module
+from napari_nonlocal.io.limits import CONNECT_SECONDS
 from napari_nonlocal.io.names import Url
 
 #: How long to wait before each further try. Together they outlast a server's restart.
 _RETRY_SECONDS = (0.2, 1.0, 3.0, 6.0)
-_CONNECT_SECONDS, _READ_SECONDS = 10, 30
-#: The HTTP client errors that are worth a retry: a timeout, and too many requests.
-_PASSING = (408, 429)
+_READ_SECONDS = 30
+#: The HTTP client errors that are worth a retry.
+_PASSING = (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS)
 _METADATA = ("zarr.json", ".zgroup", ".zarray", ".zattrs", ".zmetadata", "METADATA.ome.xml")
 _AWS_VARIABLES = ("ACCESS_KEY_ID", "PROFILE", "WEB_IDENTITY_TOKEN_FILE", "SHARED_CREDENTIALS_FILE")
 
@@ -46,7 +48,7 @@ def open_remote(url: Url) -> Any:
 
 
 def _http_options(host: str | None) -> dict[str, Any]:
-    timeout = aiohttp.ClientTimeout(sock_connect=_CONNECT_SECONDS, sock_read=_READ_SECONDS)
+    timeout = aiohttp.ClientTimeout(sock_connect=CONNECT_SECONDS, sock_read=_READ_SECONDS)
     uses_proxy = host not in ("localhost", "127.0.0.1", "::1")
     return {"client_kwargs": {"timeout": timeout, "trust_env": uses_proxy}}
 

@@ -1,7 +1,9 @@
-"""Writes multiscale OME-Zarr."""
+"""Writes multiscale OME-Zarr images, and plates of them."""
 
+import collections
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,6 +17,7 @@ from napari_nonlocal.io.formats.common import (
     record_to_store,
 )
 from napari_nonlocal.io.names import printable
+from napari_nonlocal.io.series import Well
 from napari_nonlocal.io.writer import Writer, long_axes
 from napari_nonlocal.pipeline.image.axes import Box, Layout, within
 from napari_nonlocal.pipeline.progress import Progress
@@ -22,11 +25,10 @@ from napari_nonlocal.pipeline.tiling.chunks import chunk_boxes
 
 _SLOTS = "TCZYX"
 _TYPES = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
-_COARSEST_SIDE = 256
+#: The side of a stack's stored chunks, and the most that the coarsest level has.
+_SIDE = 256
 # napari's own reader sorts levels by name, so "10" would come before "2".
 _MAX_LEVELS = 10
-#: Whole stored chunks of a stack's two finest levels.
-_GRAIN = 512
 #: A later pass reads this many stored chunks along Y and X, and so fills two more levels.
 _PASS_CHUNKS = 4
 
@@ -47,7 +49,7 @@ class ZarrWriter(Writer):
         self._slots = _slots(self.series.axes)
         self.order = "".join(self._slots.values())
         side = max(self.shape[-2:])
-        self._depth = min(((side - 1) // _COARSEST_SIDE).bit_length() + 1, _MAX_LEVELS)
+        self._depth = min(((side - 1) // _SIDE).bit_length() + 1, _MAX_LEVELS)
 
     @classmethod
     def surplus_axes(cls, layout: Layout) -> str:
@@ -66,7 +68,8 @@ class ZarrWriter(Writer):
 
     @property
     def grain(self) -> list[int]:
-        steps = dict(zip(self.order, self._chunks(), strict=True)) | dict.fromkeys("YX", _GRAIN)
+        """In Y and X, whole stored chunks of a stack's two finest levels."""
+        steps = dict(zip(self.order, self._chunks(), strict=True)) | dict.fromkeys("YX", 2 * _SIDE)
         return [steps.get(letter, 1) for letter in self.series.axes]
 
     def _shape(self, level: int) -> tuple[int, ...]:
@@ -76,7 +79,7 @@ class ZarrWriter(Writer):
         """A chunk holds a few planes of a stack, but never two channels."""
         chunks = [1] * len(self.order)
         is_stack = self.order[-3:-2] not in ("", "C", "S")
-        chunks[-2:] = (min(length, 256 if is_stack else 512) for length in self.shape[-2:])
+        chunks[-2:] = (min(length, _SIDE if is_stack else 2 * _SIDE) for length in self.shape[-2:])
         if is_stack:
             chunks[-3] = min(self.shape[-3], 16)
         return tuple(chunks)
@@ -230,6 +233,33 @@ class Zarr04Writer(ZarrWriter):
         for owner in (*owners, *attributes.get("multiscales", ())):
             owner["version"] = cls.version
         return attributes
+
+
+def write_plate(path: Path, wells: Sequence[Well], writer: Any, record: Mapping[str, Any]) -> None:
+    """Describe the images that a `ZarrWriter` class has written at each well's path."""
+    root = zarr.open_group(path, mode="a", zarr_format=writer.zarr_format)
+    fields = collections.defaultdict(list)
+    for well in wells:
+        fields[well.row, well.column].append({"path": well.field, "acquisition": well.acquisition})
+    plate = dict(wells[0].plate)
+    indices = []
+    for at, key in enumerate(("rows", "columns")):
+        names = [entry["name"] for entry in plate.get(key, ())] + [place[at] for place in fields]
+        indices.append({name: index for index, name in enumerate(dict.fromkeys(names))})
+        plate[key] = [{"name": name} for name in indices[-1]]
+    plate["wells"] = []
+    for (row, column), images in fields.items():
+        group = root.require_group(row).require_group(column)
+        group.update_attributes(writer.attributes({"well": {"images": images}}))
+        place = {"rowIndex": indices[0][row], "columnIndex": indices[1][column]}
+        plate["wells"].append({"path": f"{row}/{column}", **place})
+    root.update_attributes(writer.attributes({"plate": plate}) | {RECORD_KEY: dict(record)})
+
+
+def plate_record(path: Path, writer: Any) -> Any:
+    """The record that `write_plate` stored, if it used the same class."""
+    root = zarr.open(path, mode="r")
+    return root.attrs.get(RECORD_KEY) if root.metadata.zarr_format == writer.zarr_format else None
 
 
 def _without_none(value: Any) -> Any:
