@@ -44,8 +44,8 @@ def mosaic(channel: Channel) -> tuple[Block, np.ndarray] | None:
 
     shape = (*size[:2], count * size[2])
     parts = {field.name: _joined(pieces, field.name, model) for field in fields(Block)}
-    parts |= {"geometry": replace(model.geometry, shape=shape), "origin": (0, 0, 0)}
-    joined = Block(**parts | {"core": whole(shape)})
+    geometry = replace(model.geometry, shape=shape)
+    joined = replace(Block(**parts), geometry=geometry, origin=(0, 0, 0), core=whole(shape))
     rim = size[2] // 16 * (count > 1)
     scored = np.broadcast_to((np.arange(shape[2]) + rim) % size[2] >= 2 * rim, shape)
     scored = scored if joined.valid is None else scored & joined.valid[joined.frame]
