@@ -193,3 +193,35 @@ def test_each_result_gets_a_report_and_none_is_overwritten():
     assert ".html" in denoise(
         sources[0], "-o", "out", "--report", "c.tif", "--overwrite", fails=True
     )
+
+
+def test_a_batch_with_reports_can_be_continued():
+    write_tiff(Path("in/b.tif"), counts(64, 64))
+    denoise("in", "-o", "out", "--report", "r.html")
+    write_tiff(Path("in/a.tif"), counts(64, 64))
+    assert "1 denoised, 1 skipped" in denoise("in", "-o", "out", "--report", "r.html")
+    assert "a.tif" in Path("r.html").read_text("utf-8")
+    assert "b.tif" in Path("r_2.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize("summary", ["b.tif", "p.zarr", "p.zarr/zarr.json", "r.html", "folder"])
+def test_the_summary_takes_the_place_of_nothing_else(summary):
+    write_plate(Path("p.zarr"))
+    Path("folder").mkdir()
+    more = "--summary", summary, "--report", "r.html", "--overwrite"
+    assert summary in denoise(write_tiff(Path("a.tif")), "-o", "b.tif", *more, fails=True).replace("\\", "/")
+    assert (names_in(Path()), len(open_series("p.zarr"))) == (["a.tif", "folder", "p.zarr"], 2)
+
+
+def test_wells_and_names_stay_text_in_a_spreadsheet():
+    denoise(write_plate(Path("a.zarr"), ["+A/1", "3/4", "B/2"]), "-o", "out")
+    assert [row["series"] for row in summary_rows()] == ["'+A/1/0", "'3/4/0", "B/2/0"]
+    for name, is_marked in {"007": 1, "1E5": 1, "SEPT2": 1, "12": 0, "E5": 0, "day 2": 0}.items():
+        write_tiff(Path("a.tif"), axes="YX", metadata={"Name": name})
+        denoise("a.tif", "-o", "out", "--overwrite")
+        assert summary_rows()[-1]["name"] == "'" * is_marked + name
+
+
+def test_the_words_of_a_name_stay_apart():
+    denoise(write_tiff(Path("well 1\u30002\xa0h.tif")), "-o", "b.tif")
+    assert only("b.tif").name == "well 1 2 h.tif"

@@ -103,3 +103,9 @@ def test_real_planes_equal_those_of_the_stitching_reader(data_folder, name):
         for at in series.layout.positions("TCZ"):
             plane = np.atleast_3d(series.at(at).data[...])
             np.testing.assert_array_equal(plane, file.read(plane=at)[..., ::-1])
+
+
+def test_an_unusual_space_in_a_name_needs_no_symbolic_link(tmp_path, monkeypatch):
+    monkeypatch.delattr(os, "symlink")
+    path = write_czi(tmp_path / "a.czi", (counts(20, 24), {})).rename(tmp_path / "a\u3000\xa0.czi")
+    np.testing.assert_array_equal(only(path).data, counts(20, 24))

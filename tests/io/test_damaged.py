@@ -6,6 +6,7 @@ import random
 import imagecodecs
 import numpy as np
 import pytest
+import zarr
 from files import counts, denoise, only, write_ome_zarr, write_plate, write_tiff
 
 from napari_nonlocal.errors import InputError
@@ -106,3 +107,37 @@ def test_the_malformed_entry_is_named(tmp_path):
     metadata.write_text(metadata.read_text().replace('"datasets"', '"dataset"'))
     with pytest.raises(InputError, match=r"multiscales\[0\]\.datasets is missing"):
         open_series(path)
+
+
+BLOSC = {"compressors": zarr.codecs.BloscCodec(cname="lz4")}
+STORES = {
+    "zarr 2": {"zarr_format": 2, "compressors": {"id": "blosc", "cname": "lz4"}},
+    "blosc": BLOSC,
+    "zstd": {},
+    "raw": {"compressors": None},
+    "shard": {"shards": (128, 64), **BLOSC},
+    "index first": {"shards": {"shape": (128, 64), "index_location": "start"}, **BLOSC},
+}
+
+
+@pytest.mark.parametrize("part", [np.s_[:], np.s_[:64], np.s_[70:90]])
+@pytest.mark.parametrize("kept", [0, 0.001, 0.6, 0.99])
+@pytest.mark.parametrize("kind", STORES)
+def test_a_truncated_zarr_chunk_never_gives_wrong_pixels(tmp_path, kind, kept, part):
+    image = np.random.default_rng(0).integers(1, 256, (128, 64), np.uint8)
+    zarr.create_array(tmp_path / "a.zarr", data=image, chunks=(64, 64), **STORES[kind])
+    np.testing.assert_array_equal(only(tmp_path / "a.zarr").data[part], image[part])
+    for chunk in (path for path in (tmp_path / "a.zarr").rglob("*0") if path.is_file()):
+        chunk.write_bytes(chunk.read_bytes()[: int(kept * chunk.stat().st_size)])
+    if kind == "index first" and kept > 0.5 and part == np.s_[:64]:  # That chunk is whole.
+        np.testing.assert_array_equal(only(tmp_path / "a.zarr").data[part], image[part])
+    else:
+        with pytest.raises(InputError, match="damaged"):
+            only(tmp_path / "a.zarr").data[part]
+
+
+@pytest.mark.parametrize(("side", "chunk"), [(1000, 1), (50_000, 8)])
+def test_absurdly_small_chunks_are_refused_before_any_is_read(tmp_path, side, chunk):
+    zarr.create_array(tmp_path / "a.zarr", shape=(side, side), chunks=(chunk, chunk), dtype="u1")
+    with pytest.raises(InputError, match="so small"):
+        open_series(tmp_path / "a.zarr")

@@ -69,3 +69,22 @@ def test_positions_are_series_with_their_own_times_and_places(tmp_path, monkeypa
 def test_a_real_stack_equals_the_librarys_array(data_folder):
     path = data_folder / "formats/example-zstack.nd2"
     np.testing.assert_array_equal(only(path).data, nd2.imread(path))
+
+
+def test_without_frame_times_the_plan_of_the_experiment_counts(tmp_path, monkeypatch):
+    points = [Has(name=None, stagePositionUm=Has(x=x, y=1.0, z=2.0)) for x in (0.0, 70.0)]
+
+    class WithoutTimes(StoppedAcquisition):
+        experiment = (
+            Has(type="TimeLoop", parameters=Has(periodMs=250.0)),
+            Has(type="XYPosLoop", parameters=Has(points=points)),
+        )
+
+        def frame_metadata(self, number):
+            return [][number]
+
+    monkeypatch.setattr(nd2, "ND2File", WithoutTimes)
+    (tmp_path / "a.nd2").write_bytes(b"header")
+    _, second = open_series(tmp_path / "a.nd2")
+    assert (second.spacing["T"], second.units["T"], second.times) == (250, "millisecond", ())
+    assert (second.origin, second.channel_names) == ({"Y": 1, "X": 70}, ("DAPI", "GFP"))

@@ -1,3 +1,4 @@
+import logging
 import pickle
 import struct
 import sys
@@ -7,7 +8,7 @@ import numpy as np
 import pytest
 import tifffile
 import zarr
-from files import counts, only, write_ome_zarr, write_tiff
+from files import counts, denoise, only, write_ome_zarr, write_tiff
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
@@ -162,9 +163,9 @@ def test_every_well_of_a_plate_is_a_series(tmp_path):
     assert [s.name for s in open_series(tmp_path / "plate.zarr")] == ["A/1/0", "A/2/0", "A/10/0"]
 
 
-@pytest.mark.parametrize("ending", ["mrc", "czi", "nd2", "lif"])
+@pytest.mark.parametrize("ending", ["mrc", "czi", "nd2", "lif", "h5"])
 def test_a_missing_reader_says_what_to_install(tmp_path, monkeypatch, ending):
-    for module in ("mrcfile", "pylibCZIrw.czi", "nd2", "liffile"):
+    for module in ("mrcfile", "pylibCZIrw.czi", "nd2", "liffile", "h5py"):
         monkeypatch.setitem(sys.modules, module, None)
     (tmp_path / f"a.{ending}").write_bytes(b"header")
     with pytest.raises(ValueError, match=r"pip install \"napari-nonlocal\[formats\]\""):
@@ -205,3 +206,54 @@ def test_other_absurd_sizes_are_refused(tmp_path):
     for path in tmp_path.iterdir():
         with pytest.raises(ValueError, match="limit"):
             open_series(path)
+
+
+STEPPED = np.repeat(np.random.default_rng(0).integers(1, 256, (3, 8), np.uint16), 32, axis=1) * 257
+RANDOM = np.random.default_rng(0).integers(0, 2**16, (3, 2**16), np.uint16)
+
+
+@pytest.mark.parametrize(
+    ("image", "table", "options"),
+    [
+        (STACK[0], RANDOM, {"metadata": None}),
+        (STACK, RANDOM, {"ome": True}),
+        (COLOR[..., 0], STEPPED, {"metadata": None}),
+        (COLOR[..., 0], RANDOM[:, :256], {"imagej": True}),
+        (COLOR[..., 0], RANDOM[:, :256], {"ome": True}),
+        (STACK.astype("u1"), RANDOM[:, :256], {"metadata": None}),
+    ],
+)
+def test_a_display_table_never_changes_intensities(tmp_path, image, table, options):
+    path = write_tiff(tmp_path / "a.tif", image, photometric="palette", colormap=table, **options)
+    np.testing.assert_array_equal(np.asarray(only(path).data), image, strict=True)
+
+
+def test_a_png_with_a_lookup_table_keeps_its_intensities(tmp_path):
+    picture = Image.fromarray(COLOR[..., 0])
+    picture.putpalette((STEPPED.T >> 8).astype("u1").tobytes())
+    picture.save(tmp_path / "a.png")
+    np.testing.assert_array_equal(only(tmp_path / "a.png").data, COLOR[..., 0])
+
+
+@pytest.mark.parametrize("name", ["b.png", "b.tif"])
+def test_a_pngs_orientation_reaches_the_result(tmp_path, name):
+    exif = Image.Exif()
+    exif[274] = 3
+    Image.fromarray(COLOR[..., 0]).save(tmp_path / "a.png", exif=exif)
+    assert "orientation" not in denoise(tmp_path / "a.png", "-o", tmp_path / name)
+    with Image.open(tmp_path / name) as picture:
+        assert picture.getexif()[274] == 3
+
+
+@pytest.mark.parametrize(
+    "options", [{"imagej": True}, {"imagej": True, "truncate": True}, {"metadata": None}]
+)
+def test_a_truncated_tiff_is_refused_with_logging_off(tmp_path, options):
+    path = write_tiff(tmp_path / "a.tif", STACK, **options)
+    path.write_bytes(path.read_bytes()[:9000])
+    logging.disable()
+    try:
+        with pytest.raises(ValueError, match="truncated"):
+            open_series(path)
+    finally:
+        logging.disable(logging.NOTSET)

@@ -137,3 +137,39 @@ def test_s3(server, tmp_path, monkeypatch):
     monkeypatch.setitem(remote.fsspec.config.conf, "s3", {"endpoint_url": server.url})
     write_ome_zarr(tmp_path / "bucket/a.zarr", IMAGE, "zyx", [2, 1, 1])
     np.testing.assert_array_equal(only("s3://bucket/a.zarr").data, IMAGE)
+
+
+@pytest.mark.parametrize("name", ["b.tif", "b.zarr"])
+def test_a_chunk_that_the_server_lacks_gets_a_note(server, tmp_path, name):
+    arguments = f"{server.url}/a.zarr", "-o", tmp_path / name, "--overwrite"
+    assert "lacks" not in denoise(*arguments)
+    (tmp_path / "a.zarr/s0/c/1/0/0").unlink()
+    assert "server lacks some chunks" in denoise(*arguments)
+
+
+def test_a_shard_that_fails_after_its_index_is_a_network_error(server, tmp_path):
+    zarr.create_array(tmp_path / "b.zarr", data=IMAGE, chunks=(1, 20, 24), shards=(4, 40, 48))
+    data, answers = only(f"{server.url}/b.zarr").data, [None]
+    server.fault = lambda path: answers.pop() if answers else 502
+    with pytest.raises(InputError, match="status 502") as raised:
+        data[:2]
+    assert raised.value.kind == "network"
+
+
+def test_a_later_run_adds_the_field_that_the_server_failed_on(server, tmp_path):
+    write_plate(tmp_path / "plate.zarr", ("B/03", "B/04", "C/03"))
+    arguments = f"{server.url}/plate.zarr", "-o", tmp_path / "out"
+    server.fault = lambda path: 500 if "B/04/0/s0/c" in path else None
+    assert "2 denoised, 1 failed" in denoise(*arguments, fails=True)
+    server.fault = lambda path: None
+    assert "1 denoised, 2 skipped" in denoise(*arguments)
+    found = open_series(tmp_path / "out/plate_denoised.ome.zarr")
+    assert [series.well.path for series in found] == ["B/03/0", "B/04/0", "C/03/0"]
+    np.testing.assert_allclose(found[1].data, nl.denoise(counts(40, 48, seed=1), QUICK), atol=0.01)
+
+
+def test_a_cluster_reports_the_missing_chunk_too(server, tmp_path):
+    pytest.importorskip("distributed")
+    (tmp_path / "a.zarr/s0/c/1/0/0").unlink()
+    cluster = "--scheduler", "processes", "--workers", 1, "--sigma", 9
+    assert "server lacks" in denoise(f"{server.url}/a.zarr", "-o", tmp_path / "b.zarr", *cluster)

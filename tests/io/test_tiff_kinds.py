@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 import tifffile
-from files import counts, denoise, names_in, only, write_tiff
+from files import counts, denoise, names_in, only, run, write_tiff
 
 from napari_nonlocal.io import open_series
 
@@ -311,3 +311,40 @@ def test_the_work_of_opening_is_linear_in_the_number_of_series(tmp_path, name):
             sys.setprofile(None)
         calls.append(len(events))
     assert calls[1] < 11 * calls[0]
+
+
+@pytest.mark.parametrize(
+    ("depths", "step", "is_noted"), [("[40 20 0]", 20, False), ("[0;4;12]", 6, True)]
+)
+def test_scanimage_with_typed_depths_ignores_its_stale_settings(tmp_path, depths, step, is_noted):
+    typed = {"hFastZ.useArbitraryZs": "true", "hFastZ.userZs": depths}
+    stale = {"hStackManager.numSlices": 4, "hStackManager.stackZStepSize": 1}
+    series = only(write_scanimage(tmp_path / "a.tif", 24, FAST | typed | stale))
+    np.testing.assert_array_equal(series.data, PAGES[:24].reshape(4, 3, 2, 32, 32))
+    assert (series.spacing, bool(series.notes)) == ({"Z": step}, is_noted)
+
+
+@pytest.mark.parametrize("axes", ["TYX", "T"])
+def test_appended_frames_are_one_stack_if_the_axes_say_so(tmp_path, axes):
+    for page in PAGES[:4]:
+        tifffile.imwrite(tmp_path / "a.tif", page, append=True)
+    assert len(open_series(tmp_path / "a.tif")) == 4
+    np.testing.assert_array_equal(only(tmp_path / "a.tif", axes=axes).data[1:, 5], PAGES[1:4, 5])
+    denoise(tmp_path / "a.tif", "-o", tmp_path / "b.tif", "--axes", axes)
+    assert only(tmp_path / "b.tif").describe() == "TYX 4 × 32 × 32"
+    assert "4 × 32 × 32" in run("noise", tmp_path / "a.tif", "--axes", axes)
+
+
+def test_named_scenes_stay_apart_for_a_single_letter(tmp_path):
+    with tifffile.TiffWriter(tmp_path / "a.ome.tif") as tiff:
+        for page in PAGES[:2]:
+            tiff.write(page)
+    assert len(open_series(tmp_path / "a.ome.tif", axes="T")) == 2
+
+
+@pytest.mark.parametrize("own", ["AP_IMAGE_PIXEL_SIZE\r\nImage Pixel Size = 7.500 nm\r\n", ""])
+def test_a_zeiss_sem_gives_the_images_pixel_size_not_the_screens(tmp_path, own):
+    text = "0\r\n0\r\nAP_PIXEL_SIZE\r\nPixel Size = 15.00 nm\r\n" + own
+    series = only(write_tiff(tmp_path / "a.tif", extratags=[(34118, "s", 0, text, True)]))
+    assert series.voxel_size == (pytest.approx({"Y": 0.0075, "X": 0.0075}) if own else None)
+    assert bool(series.notes) != bool(own)

@@ -87,11 +87,15 @@ def location_of(name: str | os.PathLike[str] | Url) -> Location:
 
 
 def long_path(path: Path) -> Path:
-    """On Windows, a long path in the form \\\\?\\C:\\..., which has no limit of 260 characters."""
-    full = os.path.abspath(path)  # noqa: PTH100  (The form allows no "..".)
-    if os.name != "nt" or len(full) <= _LONGEST_PLAIN_PATH or full.startswith("\\\\?\\"):
-        return path
-    return Path("\\\\?\\" + ("UNC" + full[1:] if full.startswith("\\\\") else full))
+    """The path, in a form that Windows accepts at any length if it may get too long for it."""
+    full = os.path.abspath(path)  # noqa: PTH100  (That form allows no "..".)
+    is_long = os.name == "nt" and len(full) > _LONGEST_PLAIN_PATH
+    return Path(extended_length(full)) if is_long else path
+
+
+def extended_length(full: str) -> str:
+    r"""C:\a as \\?\C:\a, and \\server\a as \\?\UNC\server\a."""
+    return "\\\\?\\" + re.sub(r"^\\\\", r"UNC\\", full.removeprefix("\\\\?\\"))
 
 
 def is_zarr(path: Path) -> bool:

@@ -11,8 +11,8 @@ from napari_nonlocal.errors import InputError
 from napari_nonlocal.io.arrays import FileArray
 from napari_nonlocal.io.formats.common import named_axes, noting_left_out, placed
 from napari_nonlocal.io.names import READABLE
-from napari_nonlocal.io.series import Series
-from napari_nonlocal.io.units import unit_named
+from napari_nonlocal.io.series import UNNAMED, Series
+from napari_nonlocal.io.units import is_unitless, unit_named
 from napari_nonlocal.pipeline.tiling.chunks import stored_chunk_shape
 
 
@@ -85,7 +85,12 @@ def _series(data: Any, options: Mapping[str, Any]) -> Series:
         return ([default] * count + list(values))[-count:]
 
     labels, scale, units = per_axis("axis_labels", ""), per_axis("scale", 1), per_axis("units", "")
-    if count > 2 and named_axes(shape[:count], labels)[-3] in "QUVW" and abs(scale[-3]) != 1:
+    if options.get("affine") is not None:  # Of a rotation or a shear, only the steps are kept.
+        steps = np.linalg.norm(np.asarray(options["affine"])[:-1, :-1], axis=0)
+        scale = list(np.multiply(scale, [*[1] * count, *steps][-count:]))
+    # napari's axes are space, unless they say otherwise. But a bare step of 1 may count frames.
+    is_calibrated = count > 2 and (abs(scale[-3]) != 1 or not is_unitless(units[-3]))
+    if is_calibrated and named_axes(shape[:count], labels, colors=False)[-3] in UNNAMED:
         labels[-3] = "t" if unit_named(units[-3], "T") else "z"
     labels += ["s"] * (len(shape) - count)
     if channel is not None:
