@@ -209,7 +209,9 @@ def test_the_summary_takes_the_place_of_nothing_else(summary):
     write_plate(Path("p.zarr"))
     Path("folder").mkdir()
     more = "--summary", summary, "--report", "r.html", "--overwrite"
-    assert summary in denoise(write_tiff(Path("a.tif")), "-o", "b.tif", *more, fails=True).replace("\\", "/")
+    assert summary in denoise(write_tiff(Path("a.tif")), "-o", "b.tif", *more, fails=True).replace(
+        "\\", "/"
+    )
     assert (names_in(Path()), len(open_series("p.zarr"))) == (["a.tif", "folder", "p.zarr"], 2)
 
 

@@ -23,8 +23,8 @@ def test_each_image_dataset_is_a_series_and_tables_are_not(tmp_path):
     assert (movie.name, movie.axes, mean.name, mean.axes) == ("mov", "QYX", "summary/mean", "YX")
     assert movie.notes == ("Left out, as they are not images: names, summary/shifts.",)
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(movie.data))[2:4, 5], MOVIE[2:4, 5])
-    denoise(tmp_path / "a.h5", "-o", tmp_path / "b.tif", "--axes", "T", "--time-radius", 1)
-    expected = nl.denoise(MOVIE, QUICK, axes="TYX", time_radius=1)
+    denoise(tmp_path / "a.h5", "-o", tmp_path / "b.tif", "--axes", "T", "--time-radius", "auto")
+    expected = nl.denoise(MOVIE, QUICK, axes="TYX", time_radius="auto")
     np.testing.assert_allclose(only(tmp_path / "b.tif").data, expected, atol=0.01)
 
 

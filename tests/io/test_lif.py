@@ -116,7 +116,9 @@ def test_real_images_equal_liffiles_arrays(data_folder):
             np.testing.assert_array_equal(series.data[...].squeeze(), expected)
 
 
-@pytest.mark.parametrize(("stride", "offset", "times"), [(1920, 960, (0, 2, 4)), (960, 2880, (0, 1, 2))])
+@pytest.mark.parametrize(
+    ("stride", "offset", "times"), [(1920, 960, (0, 2, 4)), (960, 2880, (0, 1, 2))]
+)
 def test_frame_times_follow_the_order_of_the_stored_planes(tmp_path, stride, offset, times):
     stamps = " ".join(f"{(13 * 10**9 + second) * 10**7:x}" for second in range(6))
     more = f'<TimeStampList NumberOfTimeStamps="6">{stamps}</TimeStampList>'

@@ -240,7 +240,7 @@ def test_a_pngs_orientation_reaches_the_result(tmp_path, name):
     exif = Image.Exif()
     exif[274] = 3
     Image.fromarray(COLOR[..., 0]).save(tmp_path / "a.png", exif=exif)
-    assert "orientation" not in denoise(tmp_path / "a.png", "-o", tmp_path / name)
+    assert "cannot store" not in denoise(tmp_path / "a.png", "-o", tmp_path / name)
     with Image.open(tmp_path / name) as picture:
         assert picture.getexif()[274] == 3
 

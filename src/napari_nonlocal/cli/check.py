@@ -31,7 +31,7 @@ def command(path: str, result_path: str, noise: str, series: int | None, axes: s
     gain in signal-to-noise ratio. No clean image is needed, and the result may come from any
     denoiser. The exit code is 3 if a problem is found.
     """
-    raw = chosen_series(path, series).with_axes(axes)
+    raw = chosen_series(path, series, axes)
     results = open_series(result_path)
     result = results[0] if len(results) == 1 else chosen_series(result_path, series)
     if axes is None and raw.unnamed_axes and raw.data.shape == result.data.shape:

@@ -35,7 +35,7 @@ def command(path: str, model: str, axes: str | None, as_json: bool) -> None:
 
     Only a sample of the pixels is read, so it is quick on large files too.
     """
-    every = [series.with_axes(axes) for series in open_series(path)]
+    every = [series.with_axes(axes) for series in open_series(path, axes=axes)]
     surveys = [survey_noise(series.data, model, axes=series.axes) for series in every]
     if as_json:
         described = [_as_dict(*pair) for pair in zip(every, surveys, strict=True)]

@@ -40,13 +40,13 @@ def _spacing(
     return steps
 
 
-def chosen_series(path: str | PathLike[str], number: int | None) -> Series:
+def chosen_series(path: str | PathLike[str], number: int | None, axes: str | None = None) -> Series:
     """The series of a file that --series names; it may be left out if there is only one."""
-    found = open_series(path)
+    found = open_series(path, axes=axes)
     if (number is None and len(found) > 1) or (number or 1) > len(found):
         name = location_of(path)
         raise InputError(f"{name} holds {len(found)} series; choose one of them with --series.")
-    return found[(number or 1) - 1]
+    return found[(number or 1) - 1].with_axes(axes)
 
 
 axes_option = click.option(

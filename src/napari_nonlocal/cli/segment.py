@@ -66,7 +66,7 @@ def command(
     output_format(output)
     ProtectedFiles(Path(name) for name in (path, mask) if name).check_output(output)
     check_replaceable(output, overwrite)
-    chosen = chosen_series(path, series).with_axes(axes).with_spacing(spacing)
+    chosen = chosen_series(path, series, axes).with_spacing(spacing)
     for note in chosen.notes:
         click.echo(note)
 

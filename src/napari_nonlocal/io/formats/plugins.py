@@ -81,7 +81,8 @@ def _series(data: Any, options: Mapping[str, Any]) -> Series:
 
     def per_axis(key: str, default: Any) -> list[Any]:
         """The values align with the last axes. Of those for each channel, the first is taken."""
-        values = np.array(default if options.get(key) is None else options[key], object, ndmin=2)[0]
+        given = default if options.get(key) is None else options[key]
+        values = np.array(given, object, ndmin=2)[0] if np.ndim(given) else [given] * count
         return ([default] * count + list(values))[-count:]
 
     labels, scale, units = per_axis("axis_labels", ""), per_axis("scale", 1), per_axis("units", "")
