@@ -21,6 +21,9 @@ contributions:
     - id: napari-nonlocal.noise
       title: Noise model
       python_name: napari_nonlocal.widgets:NoiseWidget
+    - id: napari-nonlocal.check
+      title: Check
+      python_name: napari_nonlocal.widgets:CheckWidget
     - id: napari-nonlocal.batch
       title: Batch
       python_name: napari_nonlocal.widgets:BatchWidget
@@ -61,6 +64,8 @@ contributions:
       display_name: Chan-Vese segmentation
     - command: napari-nonlocal.noise
       display_name: Noise model
+    - command: napari-nonlocal.check
+      display_name: Check
     - command: napari-nonlocal.batch
       display_name: Batch
   menus:
@@ -74,6 +79,7 @@ contributions:
       - command: napari-nonlocal.segmentation
     napari/layers/measure:
       - command: napari-nonlocal.noise
+      - command: napari-nonlocal.check
     napari/file/io_utilities:
       - command: napari-nonlocal.open_url
   readers:

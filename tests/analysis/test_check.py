@@ -11,8 +11,9 @@ from skimage.io import imread
 import napari_nonlocal as nl
 from napari_nonlocal.analysis.check import check_plan
 from napari_nonlocal.analysis.check.probe import PROBE, draw_probe
-from napari_nonlocal.analysis.check.windows import Window
+from napari_nonlocal.analysis.check.windows import ImagePair
 from napari_nonlocal.cli import main
+from napari_nonlocal.cli.remedies import with_remedy
 from napari_nonlocal.pipeline.image.source import Source
 from napari_nonlocal.pipeline.planning import make_plan
 
@@ -112,7 +113,7 @@ def test_weak_structure_that_was_kept_is_no_noise():
 def test_the_probe_has_the_variance_of_the_noise_and_the_height_of_its_photons(model, skew):
     clean = np.full((256, 256), 4.0)
     source = Source.of(model.simulate(clean, 0))
-    window = Window.read(source, source.layout.whole, clean, (model,))
+    window = ImagePair(source, clean, whole := source.layout.whole, (model,)).read(whole)
     added = PROBE * draw_probe(window, clean, np.random.default_rng(1))
     assert added.var() == pytest.approx(PROBE**2 * model.variance(4.0), rel=0.05)
     assert np.mean(added**3) / added.var() == pytest.approx(skew, abs=0.2)
@@ -185,6 +186,7 @@ def test_missing_pixels_and_lazy_arrays():
     result = nl.denoise(image)
     eager, lazy = nl.check(image, result), nl.check(da.from_array(image, 100), result)
     assert eager.ok
+    np.testing.assert_array_equal(lazy.map.compute(), eager.map)
     assert lazy.gain_db == pytest.approx(eager.gain_db)
     np.testing.assert_array_equal(lazy.residual.compute(), eager.residual)
 
@@ -202,6 +204,7 @@ def test_any_small_shape_gets_a_verdict(shape, data):
     image = np.random.default_rng(0).normal(100, 5, shape)
     found = nl.check(image, np.full(shape, 100.0), axes=axes, noise=nl.Gaussian(5))
     assert not np.isnan(found.gain_db)
+    assert found.map.shape == image.shape
     assert not {notice.kind for notice in found.notices} & {"lost-spots", "light", "noise-left"}
 
 
@@ -221,6 +224,76 @@ def test_the_gain_of_a_movie_is_estimated_however_it_was_denoised(radius, axes):
     result = nl.denoise(movie, axes="TYX", time_radius=radius)
     true = true_gain(movie, clean, result)
     assert nl.check(movie, result, axes=axes).gain_db == pytest.approx(true, abs=1.5)
+
+
+def test_erased_dots_fail_and_count_as_error():
+    rng = np.random.default_rng(1)
+    dots = rng.random((192, 192)) < 0.015
+    image, flat = rng.normal(50 + 24.0 * dots, 2), np.full(dots.shape, 50.4)
+    for noise in ("auto", nl.Gaussian(float(image.std()))):
+        found = nl.check(image, flat, noise=noise)
+        assert "lost-pixels" in {notice.kind for notice in found.notices}
+        assert found.gain_db == pytest.approx(true_gain(image, 50 + 24.0 * dots, flat), abs=2)
+        assert (found.map[dots] > 0).mean() > 0.9 > 0.01 > (found.map[~dots] > 0).mean()
+
+
+@pytest.mark.parametrize("draw", ["exponential", "laplace", "gumbel"])
+def test_noise_with_long_tails_holds_no_dots(draw):
+    image = 100 + 5 * getattr(np.random.default_rng(0), draw)(size=(256, 256))
+    assert "lost-pixels" not in kinds(image, np.full(image.shape, image.mean()))
+
+
+@pytest.mark.parametrize("columns", [1, 128, 256])
+def test_missing_pixels_that_the_image_has_not_fail(columns):
+    image, clean = exposed(CELLS, 30)
+    clean[:, :columns] = np.nan
+    found = nl.check(image, clean)
+    assert found.notices[0].kind == "missing"
+    assert found.map[:, :columns].all()
+
+
+def test_islands_in_a_smooth_glow_fail_but_true_edges_do_not():
+    rng = np.random.default_rng(0)
+    glow = ndi.gaussian_filter(rng.normal(size=(192, 192)), 8)
+    image = rng.normal(100 + 8 * glow / glow.std(), 10)
+    found = nl.check(image, result := nl.denoise(image, nl.SNL()))
+    assert "sharp edges" in " ".join(found.problems)
+    steps = np.abs(ndi.laplace(result))
+    assert steps[found.map > 0].mean() > 3 * steps.mean()
+    assert nl.check(rng.normal(shapes := 100.0 + 10 * (glow > 0), 10), shapes).ok
+
+
+def test_a_spot_that_was_made_up_is_told_from_one_that_was_lost():
+    image, clean = exposed(CELLS, 30)
+    spot = np.zeros(image.shape)
+    spot[30, 200] = 1200
+    spot = ndi.gaussian_filter(spot, 2)
+    made_up = nl.check(image, clean + spot)
+    assert "false-structure" in {notice.kind for notice in made_up.notices}
+    assert np.unravel_index(made_up.map.argmax(), image.shape) == pytest.approx((30, 200), abs=2)
+    assert "false-structure" not in kinds(image + spot, clean)
+
+
+def test_the_noise_model_is_blamed_only_when_it_is_wrong():
+    image, clean = exposed(CELLS, 100)
+    wrong = nl.PoissonGaussian(18, 100, 6)
+    found = nl.check(image, nl.denoise(image, nl.NLM(), noise=wrong), noise=wrong)
+    assert found.notices[0].kind == "noise-misfit"
+    for result in (image, ndi.gaussian_filter(image, 4), 0.8 * clean, nl.denoise(image, nl.SNL())):
+        notices = nl.check(image, result, noise=CAMERA).notices
+        assert notices
+        assert "noise model" not in " ".join(with_remedy(one) for one in notices)
+        assert "--noise" not in " ".join(with_remedy(one) for one in notices)
+
+
+@pytest.mark.parametrize("photons", [5, 100])
+def test_the_range_holds_the_truth_and_the_blur_is_the_best_one(photons):
+    image, clean = exposed(CELLS, photons)
+    found = nl.check(image, result := nl.denoise(image))
+    assert found.gain_range_db[0] < true_gain(image, clean, result) < found.gain_range_db[1]
+    blurs = (ndi.gaussian_filter(image, width) for width in np.geomspace(0.4, 6, 20))
+    best = max(true_gain(image, clean, blur) for blur in blurs)
+    assert found.blur_gain_db == pytest.approx(best, abs=0.7)
 
 
 def test_another_shape_is_refused():

@@ -166,7 +166,7 @@ def test_a_smeared_result_is_called_out():
     source = write_tiff(Path("a.tif"), counts(128, 128))
     printed = run("denoise", source, "-o", "out", "--method", "nlm", "--h", "20")
     assert "lost-structure" in summary_rows()[0]["check"]
-    assert "Lower --strength or --h" in printed
+    assert "lower --strength or --h" in printed
 
 
 def test_a_summary_with_the_first_columns_only_gets_the_others():

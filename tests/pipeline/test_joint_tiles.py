@@ -13,8 +13,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import napari_nonlocal as nl
 from napari_nonlocal.methods import movie
 from napari_nonlocal.methods.stages.windows import Windows
-from napari_nonlocal.pipeline.tiling.blas import serial_blas
 from napari_nonlocal.pipeline.tiling import chunks
+from napari_nonlocal.pipeline.tiling.blas import serial_blas
 
 NOISE = nl.Gaussian(1)
 MOVIE = {"time_radius": "auto", "noise": NOISE}

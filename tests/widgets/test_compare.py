@@ -83,7 +83,7 @@ def test_too_much_smoothing_is_called_out_and_a_button_does_less(qtbot, viewer, 
 def test_the_verdict_gives_the_estimated_gain(qtbot, viewer, open_widget):
     viewer.add_image(NOISY)
     widget = open_widget("Denoise")
-    said = re.search(r"gain: (.*) dB. What was removed looks like noise", press(qtbot, widget))
+    said = re.search(r"improvement: (\S*) dB.* looks like noise", press(qtbot, widget))
     assert float(said[1]) == pytest.approx(true_gain(viewer.layers[1].data), abs=1.5)
     assert widget.runner.message.tone == "good"
 
@@ -150,7 +150,7 @@ def test_methods_are_compared_on_the_view_and_a_click_adopts_one(qtbot, viewer, 
     press(qtbot, widget, widget.gallery_button)
     original, *methods = widget.native.findChild(Gallery).buttons
     for button, method in zip(methods, (nl.Auto, nl.NLM, nl.SNL, nl.TNL), strict=True):
-        name, gain = re.fullmatch(r"(.*): estimated gain (.*) dB", button.text()).groups()
+        name, gain = re.fullmatch(r"(.*): improvement (.*) dB", button.text()).groups()
         assert name == method.__name__
         assert float(gain) == pytest.approx(true_gain(nl.denoise(NOISY, method())), abs=1.5)
     pictures = [button.icon().pixmap(280).toImage() for button in (original, *methods)]

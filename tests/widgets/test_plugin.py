@@ -18,7 +18,8 @@ def test_the_manifest_is_valid_and_fills_the_filter_menu():
     manifest = PluginManifest.from_distribution("napari-nonlocal")
     manifest.validate_imports()
     names = {widget.command: widget.display_name for widget in manifest.contributions.widgets}
-    assert list(names.values()) == [*FILTERS, "Chan-Vese segmentation", "Noise model", "Batch"]
+    others = ["Chan-Vese segmentation", "Noise model", "Check", "Batch"]
+    assert list(names.values()) == [*FILTERS, *others]
     menu = manifest.contributions.menus["napari/layers/filter"]
     assert [names[item.command] for item in menu][:4] == FILTERS
 

@@ -6,6 +6,7 @@ from typing import Any
 
 _MODULES = {
     "BatchWidget": "batch",
+    "CheckWidget": "check",
     "DenoiseWidget": "denoise",
     "NoiseWidget": "noise",
     "NonLocalMeansWidget": "denoise",

@@ -1,39 +1,34 @@
 """`check`: whether a result can be trusted, judged with no reference."""
 
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from napari_nonlocal.analysis.check.gain import Risks, closest_options, estimated_risks, gain_db
-from napari_nonlocal.analysis.check.residual import ResidualTests
-from napari_nonlocal.analysis.check.spectra import Spectra
-from napari_nonlocal.analysis.check.windows import LEAST_VARIANCE, Window, window_boxes
+from napari_nonlocal.analysis.check.improvement import closest_options, decibels, estimated_risks
+from napari_nonlocal.analysis.check.maps import difference, significance
+from napari_nonlocal.analysis.check.objects import object_table
+from napari_nonlocal.analysis.check.residual import Residual, problems
+from napari_nonlocal.analysis.check.windows import ImagePair
 from napari_nonlocal.errors import InputError, Notice
-from napari_nonlocal.noise import NoiseModel
-from napari_nonlocal.pipeline.image.aligned import check_maps
-from napari_nonlocal.pipeline.image.axes import Box, Layout, as_image, is_lazy, within
+from napari_nonlocal.pipeline.image.aligned import AlignedArray, check_maps
+from napari_nonlocal.pipeline.image.axes import Box, as_image, shape_of
 from napari_nonlocal.pipeline.image.source import Source
 from napari_nonlocal.pipeline.noise_estimate import channel_names
 from napari_nonlocal.pipeline.planning import Noise, Plan, noise_of
 from napari_nonlocal.pipeline.progress import Progress
-from napari_nonlocal.pipeline.tiling.tile_map import TileMap
 
 #: The most frames, the voxels of a channel and the number of the windows that are tested.
 _TESTED = (512, 2**18, 8)
-#: The same for the windows that are denoised again to estimate the gain, in planes and in stacks.
+#: The same for the windows that are denoised again, in planes and in stacks.
 _PLANE_PILOTS, _STACK_PILOTS = (1, 2**16, 4), (64, 2**18, 2)
-#: And for the one that tells which options an unknown filter had.
-_TRIAL = (32, 2**17, 1)
-_PILOT_OPTIONS = ("spacing", "time_radius", "joint_channels", "mixing")
-#: An estimated gain below this says that the result is worse than the image.
-_LEAST_GAIN_DB = -0.5
-#: Smoothing is too strong once it adds this share to the error of the default: 0.6 dB.
-_MOST_SMOOTHED = 0.15
-#: The least power to remove, as a share of what the default does. A strength of 0.7 gives 0.49.
-_LEAST_REMOVED = 0.45
+#: The noise model is blamed if its variance is further than this factor from the measured one.
+_MISFIT = 2.0
+#: The share of the objects that may change by more than their noise.
+_MOST_CHANGED = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,13 +40,25 @@ class Check:
     notices
         The problems as values, each with a `kind` and a `text`.
     gain_db
-        How much closer the result is to the noise-free image than the input was, as an estimate.
-        6 dB is half the error, and 20 dB a tenth.
+        The improvement: how much closer the result is to the noise-free image than the input was,
+        as an estimate. 6 dB is half the error, and 20 dB a tenth.
+    gain_range_db
+        The lowest and the highest improvement that is likely, given how well the noise is known.
+    blur_gain_db
+        The estimated improvement of the best Gaussian blur, for comparison.
+    objects
+        None without labels. Otherwise a structured array, which `pandas.DataFrame` accepts, with
+        the columns `label`, `pixels`, `raw_sum`, `denoised_sum`, `standard_error` (of the raw sum)
+        and `changed` (by over three standard errors). An object has a row for each channel and
+        each frame; where there are several, `channel` and a column such as `T` say which.
     """
 
     notices: tuple[Notice, ...]
     gain_db: float
-    _subtract: Callable[[], Any] = field(repr=False)
+    pair: ImagePair = field(repr=False)
+    gain_range_db: tuple[float, float] = field(kw_only=True)
+    blur_gain_db: float = field(kw_only=True)
+    objects: np.ndarray | None = field(default=None, kw_only=True, repr=False)
 
     @property
     def ok(self) -> bool:
@@ -63,35 +70,62 @@ class Check:
         """A sentence for each problem."""
         return [notice.text for notice in self.notices]
 
+    @property
+    def gain_text(self) -> str:
+        """The improvement beside a blur's, with its range where that is wider than 1 dB."""
+        low, high = self.gain_range_db
+        span = f" (likely {low:.1f} to {high:.1f})" * bool(high - low > 1)
+        return f"{self.gain_db:.1f} dB{span}. The best blur gives {self.blur_gain_db:.1f} dB."
+
     @functools.cached_property
     def residual(self) -> Any:
         """The image minus the result, in the image's units. It is lazy if either is."""
-        return self._subtract()
+        return difference(self.pair)
+
+    @functools.cached_property
+    def map(self) -> Any:
+        """Where the residual is not noise: 0 elsewhere, and there by how many standard errors.
+
+        It has the result's shape, and is lazy if the image or the result is.
+        """
+        scores = self.lazy_map()
+        return scores if self.pair.is_lazy else scores.compute(scheduler="sync")
+
+    def lazy_map(self) -> Any:
+        """`map` as a Dask array."""
+        with_edges = any(one.kind == "false-structure" for one in self.notices)
+        return significance(self.pair.stacked(), with_edges)
 
     def __str__(self) -> str:
         verdict = " ".join(self.problems) or "What was removed looks like noise."
-        return f"{verdict} Estimated gain: {self.gain_db:.1f} dB."
+        return f"{verdict} Estimated gain: {self.gain_text}"
 
 
-def check(image: Any, result: Any, *, axes: str | None = None, noise: Noise = "auto") -> Check:
+def check(
+    image: Any, result: Any, *, axes: str | None = None, noise: Noise = "auto", labels: Any = None
+) -> Check:
     """Judge a denoised image against the raw one, with no reference.
 
-    It looks for structure that was smoothed away, at several scales and along each axis, for light
-    that was gained or lost, and for noise that was left. The result may come from any denoiser.
-    Of a large image, only samples are read.
+    It looks for structure that was smoothed away or made up, at several scales and along each axis,
+    for intensity that was gained or lost, and for noise that was left. The result may come from any
+    denoiser. Of a large image, only samples are read, and the parts that are labelled.
 
     Parameters
     ----------
     image, result
         The raw and the denoised image, with the same shape and units.
     axes, noise
-        As for `denoise`.
+        As for `denoise`. The level of the noise is measured again, even if a model is given.
+    labels
+        Whole numbers, one for each object to measure, and 0 for the background. They have the
+        image's shape, or that of its spatial axes.
 
     Returns
     -------
     Check
-        It has `ok`; `problems`, a list of sentences; `gain_db`, the estimated gain in
-        signal-to-noise ratio; and `residual`, the image minus the result.
+        It has `ok`; `problems`, a list of sentences; `gain_db`, the estimated improvement in
+        signal-to-noise ratio, with `gain_range_db` and `blur_gain_db`; `residual`, the image minus
+        the result; `map`, where that is not noise; and `objects`, a table of the labelled objects.
 
     References
     ----------
@@ -109,9 +143,32 @@ def check(image: Any, result: Any, *, axes: str | None = None, noise: Noise = "a
     >>> nl.check(image, gaussian_filter(image, 3.0, output=float)).ok
     False
     """
-    source, result = Source.of(image, axes), as_image(result, "result")
-    models, _ = noise_of(source, noise)
-    return _check(source, result, source.layout.whole, models)
+    return check_source(Source.of(image, axes), result, noise, labels)
+
+
+def check_source(
+    source: Source,
+    result: Any,
+    noise: Noise = "auto",
+    labels: Any = None,
+    box: Box | None = None,
+    names: Sequence[str] = (),
+    progress: Progress | None = None,
+) -> Check:
+    """`check`, of a result within `box`. `names` are those along C."""
+    result, layout = as_image(result, "result"), source.layout
+    box = box or layout.whole
+    if tuple(result.shape) != shape_of(box):
+        raise InputError(
+            f"result has shape {tuple(result.shape)}, but the image has {shape_of(box)}; "
+            "pass the raw image and its own result."
+        )
+    labels = None if labels is None else AlignedArray.fit(labels, layout, "labels").array
+    models, findings = noise_of(source, noise)
+    pair = ImagePair(source, result, box, models, channel_names(layout, names), findings)
+    for model in models:
+        check_maps(model, layout)
+    return _check(pair, None, labels, progress)
 
 
 def check_plan(
@@ -122,107 +179,79 @@ def check_plan(
     progress: Progress | None = None,
 ) -> Check:
     """Check what a plan gave within `box`, which holds all channels. `names` are those along C."""
-    recipe, layout = plan.recipe, plan.source.layout
-    options = {name: getattr(recipe, name) for name in _PILOT_OPTIONS}
-    models, source = layout.per_channel(recipe.noise, "noise"), _repaired(plan)
-    return _check(source, result, box or layout.whole, models, options, names, progress)
+    options = {
+        name: getattr(plan.recipe, name)
+        for name in ("spacing", "time_radius", "joint_channels", "mixing")
+    }
+    # Defects that a plan was asked to repair are not lost structure, so skip past them.
+    repaired, pair = plan.repaired(), pair_of(plan, result, box, names)
+    tested = replace(pair, source=replace(plan.source, image=repaired)) if repaired else pair
+    return replace(_check(tested, options, None, progress), pair=pair)
 
 
-def _repaired(plan: Plan) -> Source:
-    """Defects that a plan was asked to repair are not lost structure, so skip past them."""
-    repaired = plan.repaired()
-    return plan.source if repaired is None else replace(plan.source, image=repaired)
+def pair_of(plan: Plan, result: Any, box: Box | None, names: Sequence[str] = ()) -> ImagePair:
+    """A plan's image, and its result within `box`."""
+    layout = plan.source.layout
+    models, names = layout.per_channel(plan.recipe.noise, "noise"), channel_names(layout, names)
+    return ImagePair(plan.source, result, box or layout.whole, models, names, plan.findings)
 
 
 def _check(
-    source: Source,
-    result: Any,
-    box: Box,
-    models: tuple[NoiseModel, ...],
-    options: Mapping[str, Any] | None = None,
-    names: Sequence[str] = (),
-    progress: Progress | None = None,
+    pair: ImagePair, options: Mapping[str, Any] | None, labels: Any, progress: Progress | None
 ) -> Check:
-    layout, shape = source.layout, tuple(span.stop - span.start for span in box)
-    if tuple(result.shape) != shape:
-        raise InputError(
-            f"result has shape {tuple(result.shape)}, but the image has {shape}; "
-            "pass the raw image and its own result."
-        )
-    for model in models:
-        check_maps(model, layout)
+    """`options` are those of the pilot's recipe, if it is known which the result had."""
 
-    def windows(view: Source, sizes: tuple[int, int, int]) -> Iterator[Window]:
-        for part in window_boxes(view.layout, box, *sizes):
-            if progress is not None:
-                progress(0, 1)
-            yield Window.read(view, part, result[within(part, box)], models)
+    def checkpoint(*_: float) -> None:
+        if progress is not None:
+            progress(0, 1)
 
-    stacked, stack_name = _with_stack_as_time(source)
-    tests = [ResidualTests(model, (stack_name, "depth")) for model in models]
-    for window in windows(stacked, _TESTED):
-        arrays = window.image, window.result, window.variance(window.result)
-        for channel, blocks in enumerate(zip(*map(window.channels, arrays), strict=True)):
-            tests[channel].add(Spectra(blocks[0].shape, window.autocorrelation(channel)), *blocks)
+    layout, names = pair.source.layout, pair.names
+    piloted = replace(pair, checkpoint=checkpoint)
+    stacked, stack_name = piloted.stacked(), "time" if "T" in layout.axes else "the stack"
+    evidence = [Counter[str]() for _ in names]
+    for window in stacked.samples(*_TESTED):
+        channels = zip(Residual.each(window), window.channels(window.missing), strict=True)
+        for found, (residual, (_, missing)) in zip(evidence, channels, strict=True):
+            found.update(residual.evidence())
+            found.update(missing=missing.sum(), tested=missing.size)
     if options is None:
-        options = closest_options(next(windows(stacked, _TRIAL)))
-        source = stacked if "time_radius" in options else source
+        options = closest_options(next(stacked.samples(32, 2**17, 1)))
+        piloted = stacked if "time_radius" in options else piloted
     sizes = _STACK_PILOTS if options.get("time_radius") or layout.volume[0] > 1 else _PLANE_PILOTS
-    risks = estimated_risks(
-        windows(source, sizes),
-        options,
-        progress and (lambda *_: progress(0, 1)),
-    )
-    notices = [
-        replace(notice, text=f"{name}: {notice.text}") if len(tests) > 1 else notice
-        for name, test, risk in zip(channel_names(layout, names), tests, risks, strict=True)
-        for notice in _first_of_each_kind([*test.problems(), *_risk_problems(risk)])
+    risks = estimated_risks(piloted.samples(*sizes), options, checkpoint)
+    risks = [
+        risk.with_erased(found["erased"] / (found["variance"] or 1))
+        for risk, found in zip(risks, evidence, strict=True)
     ]
+    if pair.findings:
+        risks = [
+            risk.within(*found.bounds) for risk, found in zip(risks, pair.findings, strict=True)
+        ]
+    notices = []
+    for name, found, risk in zip(names, evidence, risks, strict=True):
+        own = _distinct([*problems(found, stack_name), *risk.problems()], risk.misfit)
+        notices += [replace(one, text=f"{name}: " * (len(names) > 1) + one.text) for one in own]
+    objects = None if labels is None else object_table(stacked, labels, layout.axes)
+    if objects is not None and (changed := objects["changed"]).mean() > _MOST_CHANGED:
+        text = f"{changed.sum()} of {len(changed)} objects changed by more than noise explains."
+        notices.append(Notice("changed-objects", text))
     return Check(
-        tuple(notices), gain_db(risks), functools.partial(_difference, source.image, box, result)
+        tuple(notices),
+        decibels(risks, "error"),
+        pair,
+        gain_range_db=(decibels(risks, "most"), decibels(risks, "least")),
+        blur_gain_db=decibels(risks, "blur"),
+        objects=objects,
     )
 
 
-def _risk_problems(risks: Risks) -> Iterator[Notice]:
-    if risks.smoothed > _MOST_SMOOTHED * risks.pilot:
-        yield Notice("lost-structure", "Detail was smoothed away that gentler denoising keeps.")
-    if risks.removed < _LEAST_REMOVED:
-        yield Notice("noise-left", "Over half of the noise that could be removed is left.")
-    if gain_db([risks]) < _LEAST_GAIN_DB:
-        yield Notice("worse", "The result is further from the truth than the image was.")
-
-
-def _first_of_each_kind(notices: list[Notice]) -> list[Notice]:
-    return list({notice.kind: notice for notice in reversed(notices)}.values())[::-1]
-
-
-def _with_stack_as_time(source: Source) -> tuple[Source, str]:
-    """Structure can persist along an unnamed axis as well, so the longest stands in for time."""
-    layout = source.layout
-    if "T" in layout.axes or not layout.plane_axes:
-        return source, "time"
-    longest = max(layout.plane_axes, key=layout.length)
-    return replace(
-        source, layout=Layout(layout.shape, layout.axes.replace(longest, "T"), layout.alpha)
-    ), "the stack"
-
-
-def scaled_residual(plan: Plan, result: Any, box: Box) -> np.ndarray:
-    """The residual within `box`, which holds all channels, in units of the noise; 0 in holes."""
-    models = plan.source.layout.per_channel(plan.recipe.noise, "noise")
-    window = Window.read(plan.source, box, result, models)
-    sigma = np.sqrt(window.variance(window.result, LEAST_VARIANCE))
-    residual = np.zeros(sigma.shape, np.float32)
-    return np.divide(window.image - window.result, sigma, out=residual, where=sigma > 0)
-
-
-def _difference(image: Any, box: Box, result: Any) -> Any:
-    if isinstance(image, TileMap):
-        image = image.source.image
-    if is_lazy(image) or is_lazy(result):
-        import dask.array
-
-        image, result = dask.array.asarray(image), dask.array.asarray(result)
-    dtype = np.result_type(image.dtype, result.dtype, np.float32)
-    # Infinite pixels are missing ones.
-    return np.where(np.isfinite(image[box]), image[box], np.nan).astype(dtype) - result
+def _distinct(notices: list[Notice], misfit: float) -> Iterator[Notice]:
+    """The first notice of each kind, after one on the noise model if that may be their cause."""
+    if notices and not 1 / _MISFIT < misfit < _MISFIT:
+        yield Notice(
+            "noise-misfit",
+            f"The noise model's standard deviation is {misfit**0.5:.2g} times that of the image's "
+            "flat areas.",
+        )
+    for kind in dict.fromkeys(notice.kind for notice in notices):
+        yield next(notice for notice in notices if notice.kind == kind)

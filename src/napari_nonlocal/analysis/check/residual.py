@@ -1,36 +1,41 @@
-"""Tests of the residual, the image minus its result. It should be the noise, and all of it."""
+"""Tests of the residual, the image minus its result. It should be the noise, and all of it.
 
-import itertools
+The residual is averaged over boxes of several sizes, and each mean is divided by its standard
+error. These z-scores are standard normal if only noise was removed. A single large one is a lost
+or an invented spot, and too large a variance of many is lost detail.
+
+Shot noise has a long tail, so a mean m of n pixels of variance v is scored by Bernstein's
+inequality, as z = m √n / √(v + g m / 3), where g is the height of a photon: S. Boucheron,
+G. Lugosi and P. Massart, "Concentration Inequalities", Oxford University Press, 2013, section 2.8.
+"""
+
 import math
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
 from scipy import ndimage
 
-from napari_nonlocal.analysis.check.spectra import BANDS, Spectra
-from napari_nonlocal.analysis.check.windows import LEAST_VARIANCE
+from napari_nonlocal.analysis.check.spectra import Spectra
+from napari_nonlocal.analysis.check.windows import LEAST_VARIANCE, Window
 from napari_nonlocal.errors import Notice
 from napari_nonlocal.noise import NoiseModel
 
-#: An excess counts from this many standard errors on; a check makes some hundred comparisons.
-_SURE = 5.0
-#: A good filter removes less power than the noise has, in any band. This allows for a rough model.
-_MOST_REMOVED = 1.25
-#: The spectrum of correlated noise is known only to within this factor.
-_MOST_REMOVED_CORRELATED = 2.0
-#: Averaged along an axis, the residual may have this many times the variance of averaged noise.
-_MOST_ALONG = 3.0
-_RUNS = (4, 16, 64, math.inf)
-#: The power around a coefficient, over the noise's, from which it is faint and strong structure.
-_CONTEXTS = (1.6, 3.0, 8.0)
-_BINS = (len(_CONTEXTS) + 1) * BANDS
-_FEWEST_COEFFICIENTS = 100
-#: A lone outlier, such as a hot pixel, is cut to this many σ, and so is no spot.
-_CLIPPED_AT = 5.0
-_SPOT_WIDTHS = (3, 7)
-#: A spot in the residual counts from this many standard errors on, above any chance peak.
-_SPOT_HEIGHT = 6.5
-_MOST_LIGHT_CHANGED = 0.03
+#: A test fails from this many standard errors on: chance gives that once in 500 million.
+SIGNIFICANT = 6.0
+#: A single pixel is an outlier from this z-score on. It counts no higher in a box, and is no spot.
+OUTLIER = 4.5
+#: Up to this share of the pixels may be outliers, since a camera has its defects.
+MOST_OUTLIERS = 5e-4
+#: The sides of the boxes within a plane, and their lengths along time and depth.
+_SIDES, _LENGTHS = (3, 7, 15), (4, 16, 64, 512)
+#: The variance of z-scores is taken over this many boxes along each axis.
+_POOLED = 14
+#: It may be this large, since the noise is known only so well: white noise, and correlated noise.
+_MOST_VARIANCE, _MOST_VARIANCE_CORRELATED = 1.15, 2.0
+#: Along time and depth, where a camera's fixed pattern adds to it.
+_MOST_VARIANCE_ALONG = 3.0
+_MOST_INTENSITY_CHANGED = 0.03
 #: A flat patch is still noisy if it keeps this share of the power of its finest detail: 45% of σ.
 _MOST_KEPT = 0.2
 _MOST_NOISY_PATCHES = 0.25
@@ -38,190 +43,164 @@ _MOST_NOISY_PATCHES = 0.25
 _FLAT = 1.5
 
 
-class ResidualTests:
-    """Gathers the evidence on one channel, a window at a time."""
+class Residual:
+    """That of one channel of a window, as (T, Z, Y, X) blocks.
 
-    def __init__(self, model: NoiseModel, axis_names: tuple[str, ...]) -> None:
-        self._model, self._axis_names = model, axis_names
-        self._photon = abs(float(np.median(getattr(model, "gain", 0))))
-        self._bands = np.zeros((3, 2 * _BINS))
-        self._along = np.zeros((2, len(_RUNS), 3))
-        self._most_removed = _MOST_REMOVED
-        self._light = np.zeros(3)
-        self._flat = self._noisy = self._spots = 0
+    The noise model gives only the shape of the variance, which is `stated`. Its level is measured
+    in the raw image, so a wrong model cannot excuse the result that it led to.
+    """
 
-    def add(
-        self, spectra: Spectra, image: np.ndarray, result: np.ndarray, stated: np.ndarray
-    ) -> None:
-        """Take in (T, Z, Y, X) blocks. `stated` is the model's variance."""
-        if not stated.any():
-            return
-        if not spectra.is_white:
-            self._most_removed = _MOST_REMOVED_CORRELATED
-        whole, kept = spectra.of(image), spectra.of(result)
-        levels, valid = spectra.noise_levels(whole, kept, stated), stated > 0
-        self._count_noisy(spectra, whole, kept, levels)
-        least = LEAST_VARIANCE * stated[valid].mean()
-        floored = np.maximum(stated, least) * valid
-        # Otherwise a bright line's own noise would stand out in a dark patch.
-        evening = _by_patch(spectra, spectra.patch_means(floored))
-        evening /= np.where(valid, floored, np.inf)
-        # Noise may be measured as lower, but on black it is then a few photons, far from normal.
-        least = min(least, self._photon**2) if self._photon else 0.0
-        variance = np.maximum(_rescaled(spectra, floored, levels), least) * valid
-        residual = np.nan_to_num(image - result)
-        self._add_light(image, result, residual, variance, spectra)
-        self._add_along(spectra, residual, variance)
-        # A photon that is really there is no outlier, so its own noise counts too.
-        limit = _CLIPPED_AT * np.sqrt(variance + self._shot_variance(residual))
-        residual = np.clip(residual, -limit, limit)
-        # Only where the noise is even is a coefficient's independent of its neighbours'.
-        removed = spectra.of(residual * np.sqrt(evening))
-        evened = spectra.noise_levels(kept + removed, kept, stated)
-        levels = np.maximum(np.maximum(levels, evened), least) * (levels > 0)
-        self._add_bands(spectra, kept + removed, removed, levels)
-        self._count_spots(spectra, residual, variance)
+    def __init__(self, model: NoiseModel, spectra: Spectra, *blocks: np.ndarray) -> None:
+        self.model, self.spectra = model, spectra
+        self.image, self.result, self.stated, self.photon = blocks
+        self.values = np.nan_to_num(self.image - self.result)
+        self.whole, self.kept = spectra.of(self.image), spectra.of(self.result)
+        self.levels = spectra.noise_levels(self.whole, self.kept, self.stated)
 
-    def problems(self) -> Iterator[Notice]:
-        """The problems that the evidence shows."""
-        if (excess := _worst_excess(*self._bands[:, :_BINS])) > self._most_removed:
-            yield Notice(
-                "lost-structure",
-                "Detail was smoothed away: where the image has structure, the residual has up to "
-                f"{excess:.1f} times the variance of the noise.",
-            )
-        for name, sums in zip(self._axis_names, self._along, strict=True):
-            if (excess := _worst_excess(*sums.T)) > _MOST_ALONG:
-                yield Notice(
-                    "lost-along-time" if name != "depth" else "lost-along-depth",
-                    f"Structure that persists along {name} was smoothed away: averaged that way, "
-                    f"the residual is {math.sqrt(excess):.1f} times as large as noise would be.",
-                )
-        if (excess := _worst_excess(*self._bands[:, _BINS:])) > self._most_removed:
-            yield Notice(
-                "lost-along-time",
-                f"Structure that persists along {self._axis_names[0]} was smoothed away: the "
-                f"residual has up to {excess:.1f} times the variance of the noise.",
-            )
-        if self._spots:
-            yield Notice(
-                "lost-spots",
-                f"Spots or edges lost contrast: the residual shows them in {self._spots} "
-                f"place{'s' * (self._spots > 1)}.",
-            )
-        lost, light, variance = self._light
-        if abs(lost) > max(_MOST_LIGHT_CHANGED * light, _SURE * math.sqrt(variance)):
-            amount = f" by {abs(lost) / light:.0%}" if light > 0 else ""
-            yield Notice("light", f"The total intensity {'fell' if lost > 0 else 'rose'}{amount}.")
-        if self._noisy > max(_MOST_NOISY_PATCHES * self._flat, 1):
-            yield Notice(
-                "noise-left",
-                f"Much of the noise is left in {self._noisy / self._flat:.0%} of the flat areas.",
-            )
+    @classmethod
+    def each(cls, window: Window, least: float = LEAST_VARIANCE) -> Iterator["Residual"]:
+        """One for each channel. `least` is as for `Window.variance`."""
+        stated, photon = window.variance(window.result, least), window.photon(window.result)
+        channels = window.channels(window.image, window.result, stated, photon)
+        return (cls(model, *one) for model, one in zip(window.models, channels, strict=True))
 
-    def _shot_variance(self, residual: np.ndarray) -> np.ndarray:
-        """The variance that light as bright as a positive residual would bring."""
-        return np.maximum(residual, 0) * self._photon
+    def variance(self, *, cautious: bool = True) -> np.ndarray:
+        """The stated variance, scaled to the level that was measured nearby; 0 in holes.
 
-    def _count_noisy(
-        self, spectra: Spectra, whole: np.ndarray, kept: np.ndarray, levels: np.ndarray
-    ) -> None:
-        middle = (spectra.band > 2) & (spectra.frequency < spectra.frequency[spectra.fine].min())
-        if middle.any():
-            power = np.mean((whole**2 / spectra.noise_power)[:, middle], axis=1)
-            flat = (levels > 0) & (power <= _FLAT * spectra.fine_power(whole, whole))
-            left, before = (spectra.fine_power(a, a) for a in (kept, whole))
-            self._flat += int(flat.sum())
-            self._noisy += int((flat & (left > _MOST_KEPT * before)).sum())
+        Too low a level would raise a false alarm, so a `cautious` one is never below a patch's own.
+        """
+        spectra = self.spectra
+        both = np.reshape([self.levels, spectra.patch_means(self.stated)], (2, *spectra.grid))
+        around = ndimage.uniform_filter(both, (1, 1, 1, 3, 3), mode="nearest")
+        own, smooth = (one[0] / np.where(both[1] > 0, one[1], np.inf) for one in (both, around))
+        return self.stated * spectra.by_pixel(np.maximum(own * cautious, smooth).clip(1e-4))
 
-    def _add_light(
-        self,
-        image: np.ndarray,
-        result: np.ndarray,
-        residual: np.ndarray,
-        variance: np.ndarray,
-        spectra: Spectra,
-    ) -> None:
-        valid = variance > 0
-        dark = np.quantile(result[valid], 0.01)
-        if hasattr(self._model, "offset"):
-            dark = min(dark, float(np.median(self._model.offset)))
-        summed = variance.sum() * _correlation_factor(spectra, residual.shape)
-        self._light += residual.sum(), np.abs(np.sum(image[valid] - dark)), summed
+    def failures(self) -> Iterator[tuple[str, np.ndarray]]:
+        """Yield the name of each test, and a block of its z-scores that is 0 where it passes."""
+        variance, shape = self.variance(), self.values.shape
+        # An estimate can take dots for photons, unless the noise is seen to follow the brightness.
+        low, high = np.quantile(self.stated, (0.01, 0.99))
+        photon = self.photon * (high > 2 * low or not self.model.adaptive)
+        scores = self._scores(self.values, variance, photon, (1, 1, 1, 1))
+        # A zero is a dead or a thresholded pixel, and no detail.
+        yield "pixels", np.abs(scores) * _outliers(scores * (self.image != 0), variance > 0)
+        values = self.values * OUTLIER / np.maximum(np.abs(scores), OUTLIER)
+        most = _MOST_VARIANCE if self.spectra.is_white else _MOST_VARIANCE_CORRELATED
+        boxes = [(1, 1, side, side) for side in _SIDES] + [
+            (1, side, side, side) for side in _SIDES[:1]
+        ]
+        for box in dict.fromkeys(tuple(map(min, box, shape)) for box in boxes):
+            scores = self._scores(values, variance, self.photon, box)
+            yield "detail", _excess_variance(scores, box, most)
+            peaks = np.abs(scores) * (np.abs(scores) > SIGNIFICANT)
+            yield "added" if peaks.any() and self._is_added(box, peaks > 0) else "spots", peaks
+        for axis, name in enumerate(("time", "depth")):
+            for length in {min(length, shape[axis]) for length in _LENGTHS} - {1, 2, 3}:
+                box = tuple(length if other == axis else 1 for other in range(4))
+                scores = self._scores(values, variance, self.photon, box)
+                yield name, _excess_variance(scores, box, _MOST_VARIANCE_ALONG)
 
-    def _add_bands(
-        self, spectra: Spectra, whole: np.ndarray, removed: np.ndarray, levels: np.ndarray
-    ) -> None:
-        """Sort coefficients by band and by the power around them, which their noise cannot sway."""
-        noise = levels[levels > 0, None] * spectra.noise_power
-        power = (whole[levels > 0] ** 2 / noise * (spectra.band > 0)).reshape(-1, *spectra.patch)
-        around, count = (
-            ndimage.uniform_filter(each, (1, 3, 3, 3, 3), mode="constant") * 3**4 - each
-            for each in (np.minimum(power, 1e4), np.ones_like(power[:1]))
+    def evidence(self) -> Counter[str]:
+        """Counts and sums, which add up over windows, for `problems`."""
+        valid, found = self.stated > 0, Counter[str]()
+        if not valid.any():
+            return found
+        places: dict[str, np.ndarray] = {}
+        for name, scores in self.failures():
+            places[name] = places.get(name, False) | (scores > 0)
+        found.update(
+            {name: ndimage.label(where)[1] for name, where in places.items() if where.any()}
         )
-        context = np.digitize(around / count.clip(1), _CONTEXTS).reshape(noise.shape)
-        lasting = (np.indices(spectra.patch)[0].ravel() == 0) & (spectra.patch[0] > 1)
-        bins = (lasting * _BINS + context * BANDS + spectra.band).ravel()
-        ratios = removed[levels > 0] ** 2 / noise
-        for sums, weights in zip(self._bands, _moments(ratios), strict=True):
-            sums += np.bincount(bins, weights.ravel(), len(sums))
+        dark = min(
+            np.quantile(self.result[valid], 0.01), np.median(getattr(self.model, "offset", np.inf))
+        )
+        flat, noisy = self._flat_patches()
+        sums = {
+            "lost": self.values.sum(),
+            "intensity": abs(np.sum(self.image[valid] - dark)),
+            "variance": self.variance().sum() * self.spectra.sum_factor(valid.shape),
+            "erased": np.sum(self.values**2, where=places["pixels"]),
+            "flat": flat.sum(),
+            "noisy": noisy.sum(),
+        }
+        found.update(sums)
+        return found
 
-    def _add_along(self, spectra: Spectra, residual: np.ndarray, variance: np.ndarray) -> None:
-        for axis, (which, run) in itertools.product(range(2), enumerate(_RUNS)):
-            if residual.shape[axis] >= _RUNS[0]:
-                starts = np.arange(0, residual.shape[axis], int(min(run, residual.shape[axis])))
-                total, expected = (np.add.reduceat(a, starts, axis) for a in (residual, variance))
-                widths = [residual.shape[axis] // len(starts) if a == axis else 1 for a in range(4)]
-                expected *= _correlation_factor(spectra, tuple(widths))
-                ratios = total[expected > 0] ** 2 / expected[expected > 0]
-                self._along[axis, which] += [part.sum() for part in _moments(ratios)]
+    def _scores(
+        self, values: np.ndarray, variance: np.ndarray, photon: np.ndarray, box: tuple[int, ...]
+    ) -> np.ndarray:
+        mean, spread = (ndimage.uniform_filter(a, box, mode="constant") for a in (values, variance))
+        spread = np.maximum(spread, 0) + np.maximum(photon * mean, 0) / 3
+        spread *= self.spectra.sum_factor(box) / math.prod(box)
+        return mean / np.sqrt(np.where((variance > 0) & (spread > 0), spread, np.inf))
 
-    def _count_spots(self, spectra: Spectra, residual: np.ndarray, variance: np.ndarray) -> None:
-        found = np.zeros(residual.shape, bool)
-        for width in _SPOT_WIDTHS:
-            widths = (1, 1, *(min(width, n) for n in residual.shape[2:]))
-            mean, expected = (
-                ndimage.uniform_filter(a, widths, mode="constant") for a in (residual, variance)
-            )
-            expected = (expected + self._shot_variance(mean)) / math.prod(widths)
-            expected *= _correlation_factor(spectra, widths)
-            found |= (variance > 0) & (mean**2 > _SPOT_HEIGHT**2 * expected)
-        self._spots += ndimage.label(found)[1]
+    def _is_added(self, box: tuple[int, ...], where: np.ndarray) -> bool:
+        """Whether the residual `where` is mostly the negative of what stands out in the result."""
+        result, wider = np.nan_to_num(self.result), [3 * side if side > 1 else 1 for side in box]
+        contrast = ndimage.uniform_filter(result, box) - ndimage.uniform_filter(result, wider)
+        mean = ndimage.uniform_filter(self.values, box)[where]
+        return bool(np.mean(-contrast[where] / mean > 0.5) > 0.5)
 
-
-def _rescaled(spectra: Spectra, variance: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """The stated variances, raised or lowered to the `levels` of the patches nearby."""
-    stated = spectra.patch_means(variance)
-    ratios = np.divide(levels, stated, out=np.ones_like(levels), where=levels > 0)
-    # One patch's level is rough, and too low a level would raise a false alarm.
-    around = ndimage.uniform_filter(ratios.reshape(spectra.grid), (1, 1, 3, 3), mode="nearest")
-    return variance * _by_patch(spectra, np.maximum(ratios, around.ravel()))
-
-
-def _by_patch(spectra: Spectra, values: np.ndarray) -> np.ndarray:
-    """A block in which each pixel has the value of its patch, or of the nearest."""
-    values = values.reshape(spectra.grid)
-    for axis, (length, side) in enumerate(zip(spectra.shape, spectra.patch, strict=True)):
-        values = values.take(np.arange(length) // side, axis, mode="clip")
-    return values
+    def _flat_patches(self) -> tuple[np.ndarray, np.ndarray]:
+        """Which patches hold only noise in the image, and which of those still do in the result."""
+        spectra = self.spectra
+        middle = (spectra.band > 2) & (spectra.frequency < spectra.frequency[spectra.fine].min())
+        power = np.sum((self.whole**2 / spectra.noise_power)[:, middle], axis=1)
+        before, left = (spectra.fine_power(a, a) for a in (self.whole, self.kept))
+        flat = (self.levels > 0) & (power < _FLAT * before * middle.sum())
+        return flat, flat & (left > _MOST_KEPT * before)
 
 
-def _correlation_factor(spectra: Spectra, widths: tuple[int, ...]) -> float:
-    """How much more a sum over a box varies than it would in white noise; at least 1."""
-    factors = (
-        2 * sum(value * max(1 - lag / width, 0) for lag, value in enumerate(lags)) - 1
-        for lags, width in zip(spectra.autocorrelation, widths, strict=True)
-    )
-    return max(math.prod(factors), 1.0)
+def _outliers(scores: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """Lone pixels in one tail, if there are too many for the noise and for a camera's defects.
+
+    Noise may have any shape, so each tail is extrapolated from its own 20% and 5% quantiles as an
+    exponential, to a share of 0.02%. Noisy pixels fill both tails, and so cancel.
+    """
+    tails = []
+    for side in (scores, -scores):
+        inner, outer = np.quantile(side[valid] if valid.any() else 0.0, (0.8, 0.95))
+        tails.append(side > max(OUTLIER, outer + 4 * (outer - inner)))
+    fewer, more = sorted(tails, key=np.sum)
+    chance = 3 * math.sqrt(more.sum() + fewer.sum())
+    return more & (more.sum() - fewer.sum() > max(MOST_OUTLIERS * valid.sum(), chance))
 
 
-def _moments(ratios: np.ndarray) -> tuple[np.ndarray, ...]:
-    return np.ones_like(ratios), ratios, ratios**2
+def _excess_variance(scores: np.ndarray, box: tuple[int, ...], most: float) -> np.ndarray:
+    """By how many standard errors the local variance exceeds `most`, at its larger scores."""
+    size = np.minimum(np.multiply(box, (4, 4, _POOLED, _POOLED)), scores.shape)
+    variance = ndimage.uniform_filter(np.minimum(scores**2, OUTLIER**2), size)
+    excess = (variance / most - 1) / math.sqrt(2 / np.prod(size / box))
+    return excess * ((excess > SIGNIFICANT) & (scores**2 > variance))
 
 
-def _worst_excess(count: np.ndarray, total: np.ndarray, squares: np.ndarray) -> float:
-    """The largest mean ratio of any bin that lies surely above 1."""
-    mean = total / count.clip(1)
-    error = np.sqrt(np.maximum(squares / count.clip(1) - mean**2, 2) / count.clip(1))
-    sure = (count >= _FEWEST_COEFFICIENTS) & (mean - _SURE * error > 1)
-    return float(mean.max(initial=0, where=sure))
+def problems(found: Counter[str], stack: str) -> Iterator[Notice]:
+    """What a channel's summed `evidence` shows. `stack` is what to call the axis T."""
+    if found["missing"]:
+        share = found["missing"] / found["tested"]
+        yield Notice(
+            "missing", f"The result is NaN or infinite in {100 * share:.3g}% of the image."
+        )
+    lost, intensity = found["lost"], found["intensity"]
+    chance = (SIGNIFICANT - 1) * math.sqrt(found["variance"])
+    if abs(lost) > max(_MOST_INTENSITY_CHANGED * intensity, chance):
+        amount = f" by {abs(lost) / intensity:.0%}" if intensity > 0 else ""
+        yield Notice("light", f"The total intensity {'fell' if lost > 0 else 'rose'}{amount}.")
+    persists = "Structure that persists along {} was smoothed away: it shows in the mean residual."
+    for name, kind, text in (
+        (
+            "detail",
+            "lost-structure",
+            "Detail was smoothed away: the residual is larger than noise.",
+        ),
+        ("time", "lost-along-time", persists.format(stack)),
+        ("depth", "lost-along-depth", persists.format("depth")),
+        ("spots", "lost-spots", "Spots or edges lost contrast in {}."),
+        ("added", "false-structure", "The result has structure that the raw image lacks, in {}."),
+        ("pixels", "lost-pixels", "Single pixels far beyond the noise were erased in {}."),
+    ):
+        if count := found[name]:
+            yield Notice(kind, text.format(f"{count} place{'s' * (count > 1)}"))
+    if found["noisy"] > max(_MOST_NOISY_PATCHES * found["flat"], 1):
+        share = found["noisy"] / found["flat"]
+        yield Notice("noise-left", f"Much of the noise is left in {share:.0%} of the flat areas.")

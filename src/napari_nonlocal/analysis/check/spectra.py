@@ -1,6 +1,7 @@
 """The DCT of a window's patches, and how much of each coefficient is noise."""
 
 import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -101,7 +102,26 @@ class Spectra:
         removed = self.fine_power(image, image - result)
         levels = np.where(plain, measured, np.clip(scale * stated, removed, whole))
         # Of correlated noise, the finest detail holds too little to overrule the model.
-        return (levels if self.is_white else np.maximum(levels, stated)) * (stated > 0)
+        least = 0 if self.is_white else np.minimum(stated, 3 * whole)
+        return np.maximum(levels, least) * (stated > 0)
+
+    def by_pixel(self, values: np.ndarray) -> np.ndarray:
+        """A block in which each pixel has the value of its patch, or of the nearest."""
+        values = values.reshape(self.grid)
+        for axis, (length, side) in enumerate(zip(self.shape, self.patch, strict=True)):
+            values = values.take(np.arange(length) // side, axis, mode="clip")
+        return values
+
+    def sum_factor(self, widths: tuple[int, ...]) -> float:
+        """How much more a sum over a box varies than it would in white noise; at least 1.
+
+        It is the product over the axes of 1 + 2 Σ ρ(lag) (1 − lag / width).
+        """
+        factors = (
+            2 * sum(value * max(1 - lag / width, 0) for lag, value in enumerate(lags)) - 1
+            for lags, width in zip(self.autocorrelation, widths, strict=True)
+        )
+        return max(math.prod(factors), 1.0)
 
 
 def _usual_ratio(measured: np.ndarray, stated: np.ndarray) -> float:

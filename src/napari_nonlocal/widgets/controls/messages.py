@@ -9,20 +9,28 @@ from napari_nonlocal.io.errors import notice_of
 
 #: What to do about each kind of error or notice, where the widget has no button for it.
 REMEDIES = {
+    "behind-blur": "Use tuning, or the method Auto.",
     "bug": "This is a bug in napari-nonlocal, not a fault of your data; please report it.",
+    "changed-objects": "Measure those on the raw image.",
     "dtype": "Choose another result type or format.",
     "exists": "Choose another name.",
+    "false-structure": "Use tuning, or the method Auto.",
     "hot-pixels": "The option “Repair hot pixels” replaces them.",
-    "light": "Check the noise model.",
-    "lost-spots": "Denoise more gently.",
-    "lost-structure": "Denoise more gently.",
+    "light": "Tuning restores it. Both images must have the same units.",
+    "lost-along-depth": "Denoise in 3D, or less strongly.",
+    "lost-along-time": "Use neighbouring frames, or denoise less strongly.",
+    "lost-pixels": "No harm is done if they are hot pixels; otherwise denoise less strongly.",
+    "lost-spots": "Use tuning, or denoise less strongly.",
+    "lost-structure": "Use tuning, or denoise less strongly.",
     "memory": "Work on one slice, or use the Batch widget.",
-    "noise-left": "Check the axes and the noise model.",
+    "missing": "Do not measure on this result.",
+    "noise-left": "Use tuning, or denoise more strongly.",
+    "noise-misfit": "Check the noise model.",
     "poor-fit": "Use the raw data, or try another noise model.",
     "processed": "Use the raw file if you have it.",
     "recipe-axes": "Use another recipe.",
     "stripes": "The option “Remove stripes” removes them.",
-    "worse": "Check the axes and the noise model.",
+    "worse": "Keep the raw image, or use tuning.",
 }
 
 _log = logging.getLogger("napari_nonlocal")

@@ -2,18 +2,24 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 from magicgui.widgets import ProgressBar, PushButton
 from napari.layers import Layer
 
+from napari_nonlocal.pipeline.progress import Progress
 from napari_nonlocal.widgets.controls.background import Background, Task, Work
+from napari_nonlocal.widgets.controls.dialogs import SaveTarget, ask_where_to_save
 from napari_nonlocal.widgets.controls.layout import Column, Row
-from napari_nonlocal.widgets.controls.messages import Fixes, duration, error_notice
+from napari_nonlocal.widgets.controls.messages import Fix, Fixes, duration, error_notice
 from napari_nonlocal.widgets.controls.note import Advice, accent
 from napari_nonlocal.widgets.controls.panel import Panel
+
+Write = Callable[[SaveTarget, Progress], Sequence[str] | None]
 
 _END = object()
 _STEPS = 1000
@@ -93,6 +99,22 @@ class Runner(Column):
         self._background.start(
             run.work, lambda result: self._finish(lambda: run.done(result)), self.fail
         )
+
+    def saving(
+        self, title: str, suggested: Path, endings: Mapping[str, str], write: Write
+    ) -> Run | None:
+        """Ask where to save, and return the run that does it. `write` may return remarks."""
+
+        def run(target: SaveTarget) -> Run:
+            again = partial(self.start, lambda: run(target._replace(overwrite=True)))
+            return Run(
+                partial(write, target),
+                lambda remarks: " ".join([f"Saved as {target.path.name}.", *(remarks or ())]),
+                fixes={"exists": [Fix("Replace it", again)]},
+            )
+
+        target = ask_where_to_save(self.native, title, suggested, endings)
+        return target and run(target)
 
     def cancel(self, reason: str = "Cancelled.") -> None:
         """Stop the run, if there is one."""

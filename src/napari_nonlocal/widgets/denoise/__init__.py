@@ -177,7 +177,7 @@ class DenoiseWidget(Panel):
             )
             return
         self.before_after.show(before=False)
-        opening += f" Estimated gain: {run.check.gain_db:.1f} dB."
+        opening += f" Estimated improvement: {run.check.gain_text}"
         if run.check.ok:
             self.runner.message.say(f"{opening} What was removed looks like noise.", "good")
         else:

@@ -1,6 +1,7 @@
 """Ways to see what a run removed: the residual, plots, and scores against a clean reference."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,12 +10,12 @@ from magicgui.widgets import PushButton
 from napari.layers import Image
 
 from napari_nonlocal.analysis import scores
-from napari_nonlocal.analysis.check import scaled_residual
+from napari_nonlocal.analysis.check import pair_of
+from napari_nonlocal.analysis.check.maps import scaled_residual
 from napari_nonlocal.analysis.check.windows import cut
 from napari_nonlocal.errors import InputError
 from napari_nonlocal.pipeline.image.axes import Box, is_lazy, within
 from napari_nonlocal.pipeline.progress import Progress, part_of
-from napari_nonlocal.pipeline.tiling.chunks import chunk_boxes, chunk_shape
 from napari_nonlocal.widgets.controls.layer_choice import LayerChoice
 from napari_nonlocal.widgets.controls.layout import Fold, Form, Row
 from napari_nonlocal.widgets.controls.note import Note
@@ -38,8 +39,6 @@ from napari_nonlocal.widgets.layers.view import middle, required_slice, with_all
 _RESIDUAL_LIMIT = 4.0
 _SWEPT_WIDTH = 192
 _LAZY_WIDTH = 2048
-#: The residual is worked out in 64-bit floats, this many voxels at a time.
-_RESIDUAL_VOXELS = 1 << 22
 
 
 class Compare(Fold):
@@ -181,16 +180,8 @@ def _result(run: Denoised, box: Box, progress: Progress) -> np.ndarray:
 
 
 def _residual(run: Denoised, box: Box, progress: Progress) -> np.ndarray:
-    result = _result(run, box, part_of(progress, 0, 2))
-    residual, zeros = np.empty(result.shape, np.float32), (0,) * len(box)
-    grain = [n if a in "CS" else 1 for a, n in zip(run.plan.recipe.axes, result.shape, strict=True)]
-    chunks = list(
-        chunk_boxes(box, chunk_shape(result.shape, grain, zeros, grain, _RESIDUAL_VOXELS))
-    )
-    for number, chunk in enumerate(chunks):
-        progress(len(chunks) + number, 2 * len(chunks))
-        residual[within(chunk, box)] = scaled_residual(run.plan, result[within(chunk, box)], chunk)
-    return residual
+    pair = pair_of(run.plan, _result(run, box, progress), box)
+    return scaled_residual(replace(pair, checkpoint=lambda: progress(0, 1)))
 
 
 def _residual_layer(source: Image, result: Image, values: np.ndarray, box: Box) -> Image:

@@ -34,7 +34,7 @@ from napari_nonlocal.widgets.layers.view import (
 COMPARED = (Auto, NLM, SNL, TNL)
 #: The side of a picture on the screen. Two rows of them fit a laptop's.
 _SIDE = 280
-#: The gain is estimated with these many planes on each side; one alone would understate it.
+#: The improvement is estimated with these many planes on each side; one alone would understate it.
 _PLANES_AROUND, _FRAMES_AROUND = 4, 8
 
 
@@ -85,7 +85,7 @@ def compare_methods(
         gallery.add("Original", pixmap(answer[0]), lambda: None)
         for method, run in zip(requests, answer[1], strict=True):
             assert run.check is not None
-            text = f"{type(method).__name__}: estimated gain {run.check.gain_db:.1f} dB"
+            text = f"{type(method).__name__}: improvement {run.check.gain_db:.1f} dB"
             tooltip = " ".join([f"Use {method.title}.", *run.check.problems])
             gallery.add(
                 text, pixmap(run.data[within(box, around)]), partial(adopt, method), tooltip
@@ -106,8 +106,8 @@ class Gallery(QDialog):
         self.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
         self.buttons: list[QToolButton] = []
         hint = QLabel(
-            "Click a picture to use its method.\n\nA higher gain means closer to the noise-free "
-            "image: 6 dB is half the error. It is an estimate, so trust your eyes too."
+            "Click a picture to use its method.\n\nA larger improvement means closer to the "
+            "noise-free image: 6 dB is half the error. It is an estimate, so trust your eyes too."
             + f"\n\nThese are the middle {_SIDE} pixels of the view."
             * is_cut
         )

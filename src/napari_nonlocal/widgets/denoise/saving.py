@@ -1,13 +1,11 @@
 """The Save and Report buttons."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 from napari_nonlocal.io.names import OUTPUT_FORMATS
 from napari_nonlocal.pipeline.progress import Progress
-from napari_nonlocal.widgets.controls.dialogs import SaveTarget, ask_where_to_save, suggested_path
-from napari_nonlocal.widgets.controls.messages import Fix
+from napari_nonlocal.widgets.controls.dialogs import SaveTarget, suggested_path
 from napari_nonlocal.widgets.controls.runner import Run, Runner
 from napari_nonlocal.widgets.layers.metadata import record
 from napari_nonlocal.widgets.layers.results import Pair, origins, required_pairs
@@ -48,7 +46,9 @@ class Saving:
             return save_series(series, target.path, progress=progress, **options)
 
         endings = {title: OUTPUT_FORMATS[name].ending for title, name in _SAVED_AS.items()}
-        return self._ask("Save the result", suggested_path(pairs[0][0], "denoised"), endings, write)
+        return self._runner.saving(
+            "Save the result", suggested_path(pairs[0][0], "denoised"), endings, write
+        )
 
     def _prepare_report(self) -> Run | None:
         source, result = required_pairs(self._pairs())[0]
@@ -68,16 +68,4 @@ class Saving:
             options |= {"overwrite": target.overwrite, "progress": progress}
             write_report(target.path, run.plan, run.data, run.check, **options)
 
-        return self._ask("Save a report", suggested, {"Web page": ".html"}, write)
-
-    def _ask(self, title: str, suggested: Any, endings: dict[str, str], write: Any) -> Run | None:
-        target = ask_where_to_save(self._runner.native, title, suggested, endings)
-        return target and self._run(target, write)
-
-    def _run(self, target: SaveTarget, write: Callable[[SaveTarget, Progress], Any]) -> Run:
-        again = partial(self._run, target._replace(overwrite=True), write)
-        return Run(
-            partial(write, target),
-            lambda losses: " ".join([f"Saved as {target.path.name}.", *(losses or ())]),
-            fixes={"exists": [Fix("Replace it", lambda: self._runner.start(again))]},
-        )
+        return self._runner.saving("Save a report", suggested, {"Web page": ".html"}, write)
