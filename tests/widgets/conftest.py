@@ -1,5 +1,6 @@
 import pytest
 from gui import working_threads
+from qtpy.QtCore import QSettings
 
 
 @pytest.fixture
@@ -17,6 +18,12 @@ def _no_warm_up(request, monkeypatch):
     """It would run in nearly every test, so only those that ask for `warm_up` have it."""
     if "warm_up" not in request.fixturenames:
         monkeypatch.setattr("napari_nonlocal.widgets.denoise.warm_up.WarmUp.start", lambda *_: None)
+
+
+@pytest.fixture(autouse=True)
+def _own_settings(tmp_path):
+    """The recent camera profiles are the test's, and not the user's."""
+    QSettings.setPath(QSettings.Format.IniFormat, QSettings.Scope.UserScope, str(tmp_path / "qt"))
 
 
 @pytest.fixture

@@ -140,19 +140,60 @@ def test_calibration_maps_come_from_layers(viewer, widget, settled):
 
 
 def test_stabilise_filter_elsewhere_and_restore(viewer, widget, convert):
-    assert "press Stabilise" in convert(widget, "restore")
+    assert "cannot be guessed" in convert(widget, "restore")
     convert(widget, "stabilise")
     stabilised = viewer.layers["cells stabilised"]
     assert tuple(stabilised.scale) == (0.1, 0.1)
+    pick(widget.conversions.stabilised_layer, "cells stabilised")
     assert "is the original" in convert(widget, "restore")
     widget.layer.value = viewer.add_image(gaussian_filter(stabilised.data, 1), name="smooth")
-    convert(widget, "restore")
+    assert "(from “cells stabilised”)" in convert(widget, "restore")
     clean, restored = 100 + 2 * light(), viewer.layers["smooth restored"].data
     assert rmse(restored, clean) < rmse(COUNTS, clean) / 2
     assert restored.mean() == pytest.approx(COUNTS.mean(), rel=0.003)
     pick(widget.conversions.inverse, "Asymptotic")
     convert(widget, "restore")
     assert not np.array_equal(viewer.layers[-1].data, restored)
+
+
+def test_restore_never_takes_a_model_by_its_shape(viewer, widget, convert):
+    convert(widget, "stabilise")
+    other = nl.PoissonGaussian(20, 500).stabilize(500 + 10 * (COUNTS - 100.0))
+    widget.layer.value = viewer.add_image(other, name="from another camera")
+    assert "Restore as" in convert(widget, "restore")
+    assert len(viewer.layers) == 3
+
+
+def test_a_converted_layer_carries_its_model_and_its_state(viewer, widget, convert, settled):
+    type_in(widget, gain="2", offset="100", read_noise="3")
+    convert(widget, "photons")
+    widget.layer.value = viewer.layers[-1]
+    assert settled(widget) == CAMERA
+    assert (widget.summary.value[:7], widget.warnings.value) == ("Photons", "")
+    assert "already" in convert(widget, "photons")
+    convert(widget, "stabilise")
+    widget.layer.value = viewer.layers[-1]
+    np.testing.assert_allclose(viewer.layers[-1].data, CAMERA.stabilize(COUNTS), atol=1e-3)
+    assert f"{CAMERA.describe()} (stored with the image)" in convert(widget, "restore")
+    np.testing.assert_allclose(viewer.layers[-1].data, np.maximum(COUNTS, 94.75), atol=1e-3)
+    widget.layer.value = viewer.layers["cells photons"]
+    convert(widget, "counts")
+    np.testing.assert_allclose(viewer.layers[-1].data, COUNTS, atol=1e-3)
+
+
+def test_typed_values_stay_with_their_layer(viewer, widget, open_widget, settled):
+    type_in(widget, gain="2", offset="100", read_noise="3")
+    widget.layer.value = viewer.add_image(COUNTS * 3, name="other")
+    assert settled(widget).gain == pytest.approx(6, rel=0.05)
+    pick(widget.kind, "Gaussian")
+    settled(widget)
+    type_in(widget, sigma="7")
+    pick(widget.layer, "cells")
+    assert settled(widget) == CAMERA
+    viewer.window.remove_dock_widget("all")
+    again = open_widget("Noise model")
+    pick(again.layer, "other")
+    assert (settled(again).sigma, again.values.fields["sigma"].value) == (7, "7")
 
 
 def test_counts_to_photons(viewer, widget, convert):

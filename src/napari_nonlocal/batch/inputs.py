@@ -15,7 +15,7 @@ from napari_nonlocal.io.formats.plugins import claimed_by_plugins
 from napari_nonlocal.io.names import READABLE, Location, Url, looks_like_image, split_name
 
 MARK = "_denoised"
-_OUR_OUTPUT = re.compile(rf"{MARK}(_series\d+)?(_[A-Za-z]+\d+)*\.(ome\.tif|ome\.zarr|tif|mrc|png)$")
+_AFTER_MARK = r"(_series\d+)?(_[A-Za-z]+\d+)*\.(ome\.tif|ome\.zarr|tif|mrc|png)$"
 # Leaves room, within the 255 bytes of a name, for extensions and for the working folder's name.
 _LONGEST_STEM_BYTES = 200
 
@@ -27,7 +27,9 @@ class Input(NamedTuple):
     relative: Path
 
 
-def find_inputs(paths: Sequence[Location], output: Path) -> tuple[list[Input], list[Path]]:
+def find_inputs(
+    paths: Sequence[Location], output: Path, mark: str
+) -> tuple[list[Input], list[Path]]:
     """Find images and other files recursively, except hidden files and results in `output`."""
     images: dict[Location, Input] = {}
     others: list[Path] = []
@@ -38,7 +40,7 @@ def find_inputs(paths: Sequence[Location], output: Path) -> tuple[list[Input], l
             name = given.name if given.name not in ("", "..") else given.resolve().name
             images.setdefault(given.resolve(), Input(given, Path(name)))
         else:
-            found = list(_walk(given, output.resolve()))
+            found = list(_walk(given, output.resolve(), mark))
             unknown = {path for path in found if not (path.is_dir() or looks_like_image(path))}
             unknown -= claimed_by_plugins(unknown)
             others += sorted(unknown)
@@ -52,7 +54,7 @@ def find_inputs(paths: Sequence[Location], output: Path) -> tuple[list[Input], l
     return list(images.values()), others
 
 
-def _walk(folder: Path, output: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
+def _walk(folder: Path, output: Path, mark: str, above: tuple[Path, ...] = ()) -> Iterator[Path]:
     here = folder.resolve()
     if here in above:
         return  # A symbolic link to a parent folder.
@@ -62,16 +64,16 @@ def _walk(folder: Path, output: Path, above: tuple[Path, ...] = ()) -> Iterator[
         yield folder  # The error is reported when the batch tries to open it.
         return
     for path in members:
-        is_result = _OUR_OUTPUT.search(path.name) and here.is_relative_to(output)
+        is_result = re.search(mark + _AFTER_MARK, path.name) and here.is_relative_to(output)
         if path.name.startswith(".") or is_result:
             continue
         if path.is_dir() and not looks_like_image(path):
-            yield from _walk(path, output, (*above, here))
+            yield from _walk(path, output, mark, (*above, here))
         else:
             yield path
 
 
-def output_stems(inputs: Sequence[Input]) -> list[Path]:
+def output_stems(inputs: Sequence[Input], mark: str = MARK) -> list[Path]:
     """Output paths without extensions, unique even if case and Unicode normalisation are ignored.
 
     Files with the same name get their type, then their folder's name, and lastly a number.
@@ -92,7 +94,7 @@ def output_stems(inputs: Sequence[Input]) -> list[Path]:
             number += 1
             stems[at] = stem.with_name(f"{stem.name}_{number}")
         taken.add(_name_key(stems[at]))
-    return [stem.with_name(stem.name + MARK) for stem in stems]
+    return [stem.with_name(stem.name + mark) for stem in stems]
 
 
 def _names(item: Input) -> Iterator[Path]:

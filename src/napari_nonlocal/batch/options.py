@@ -18,6 +18,7 @@ from napari_nonlocal.io.series import Series
 from napari_nonlocal.methods import Method
 from napari_nonlocal.methods.auto import Auto
 from napari_nonlocal.noise import NoiseModel
+from napari_nonlocal.pipeline.conversions import Conversion
 from napari_nonlocal.pipeline.image.axes import SPATIAL
 from napari_nonlocal.pipeline.image.source import Source
 from napari_nonlocal.pipeline.planning import Plan, make_plan
@@ -35,7 +36,7 @@ class BatchOptions:
 
     `axes`, `spacing` (in micrometres) and `dtype` override both the file and the recipe. A
     `time_radius` of "auto" applies only to files with a time axis, and `joint_channels="rgb"` only
-    to RGB images.
+    to RGB images. With a `conversion`, files are converted and not denoised.
     """
 
     method: Method = dataclasses.field(default_factory=Auto)
@@ -51,6 +52,7 @@ class BatchOptions:
     joint_channels: bool | Literal["rgb"] = False
     remove_stripes: bool = False
     keep_intensity: bool | None = None
+    conversion: Conversion | None = None
 
     @property
     def files(self) -> list[Path]:
@@ -62,7 +64,12 @@ class BatchOptions:
         """A hash that is equal for two sets of options only if they give the same result."""
         noise = self.noise if isinstance(self.noise, str) else [m.to_dict() for m in self.noise]
         recipe = self.recipe and self.recipe.to_dict() | {"package_version": None}
-        switches = {"joint_channels": self.joint_channels, "remove_stripes": self.remove_stripes}
+        switches: dict[str, Any] = {
+            "joint_channels": self.joint_channels,
+            "remove_stripes": self.remove_stripes,
+        }
+        switches["conversion"] = self.conversion and repr(self.conversion)
+        switches["corner"] = getattr(self.noise[0], "corner", None)
         return digest(
             [repr(self.method), noise, self.time_radius, self.hot_pixels, recipe],
             [self.axes, self.spacing, self.dtype, bool(self.mask), fingerprint_of(self.files)],
@@ -90,6 +97,8 @@ class BatchOptions:
     def notices(self, series: Series) -> Iterator[Notice]:
         """Notices about how a series is interpreted, such as unnamed axes or missing spacing."""
         yield from (Notice("", note) for note in (*series.notes, *series.data.notes))
+        if self.conversion:
+            return
         for letter in "" if self.axes or self.recipe else series.unnamed_axes:
             length = series.layout.length(letter)
             text = f"The file does not say what its stack axis of length {length} is"
@@ -114,9 +123,11 @@ class BatchOptions:
         """The image, mask and labels of an interpreted series whose pixels are `image`."""
         return Source.of(image, series.axes, **self.mask_and_labels)
 
-    def plan_for(self, series: Series, image: Any, dtype: np.dtype, progress: Progress) -> Plan:
-        """The plan for an interpreted series with the pixels `image`."""
+    def plan_for(self, series: Series, image: Any, dtype: np.dtype, progress: Progress) -> Any:
+        """The `Plan` or `ConversionPlan` for an interpreted series with the pixels `image`."""
         source = self.source_of(series, image)
+        if self.conversion:
+            return self.conversion.plan(source, self.noise, series.record or {}, dtype)
         if self.recipe:
             return Plan.of(self._adapted(self.recipe, series, dtype), source, progress)
         is_still = self.time_radius == "auto" and series.layout.length("T") == 1

@@ -70,7 +70,7 @@ class OutputFile:
             series = open_series(self.path)[0]
         except USER_ERRORS:
             return None
-        if "recipe" not in (record := series.record or {}):
+        if not (record := series.record or {}).keys() & {"recipe", "conversion"}:
             return None
         differs = {key: record.get(key) != value for key, value in self.origin.items()}
         is_compressed = series.extras.get("compressed", self.compress)
@@ -91,7 +91,7 @@ Part = tuple[Series, OutputFile]
 
 
 def output_files(
-    inputs: Sequence[Input], output: str | os.PathLike[str], file_format: str | None
+    inputs: Sequence[Input], output: str | os.PathLike[str], file_format: str | None, mark: str
 ) -> Iterator[OutputFile]:
     """The output for each input. `output` names a folder, or a file for the only input."""
     path = Path(output)
@@ -107,7 +107,7 @@ def output_files(
         return
     if path.exists() and not path.is_dir():
         raise InputError(f"The output {path} is a file; name a folder, or a .tif or .zarr file.")
-    for item, stem in zip(inputs, output_stems(inputs), strict=True):
+    for item, stem in zip(inputs, output_stems(inputs, mark), strict=True):
         is_store = isinstance(item.path, names.Url) or item.path.is_dir()
         name = file_format or ("ome-zarr" if is_store else "ome-tiff")
         yield OutputFile(names.long_path(path / f"{stem}{names.format_named(name).ending}"), name)

@@ -11,14 +11,14 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_nonlocal.batch.inputs import digest, file_statuses, find_inputs, fingerprint_of
+from napari_nonlocal.batch.inputs import MARK, digest, file_statuses, find_inputs, fingerprint_of
 from napari_nonlocal.batch.journal import Journal
 from napari_nonlocal.batch.options import BatchOptions
 from napari_nonlocal.batch.outputs import OutputFile, Part, output_files
 from napari_nonlocal.batch.review import review
 from napari_nonlocal.batch.schedulers import Scheduler, Threads, call
 from napari_nonlocal.batch.streaming import denoise_series
-from napari_nonlocal.batch.summary import Summary, SummaryRow, summary_path
+from napari_nonlocal.batch.summary import Status, Summary, SummaryRow, summary_path
 from napari_nonlocal.errors import InputError, Notice
 from napari_nonlocal.io.errors import USER_ERRORS, notice_of
 from napari_nonlocal.io.names import Location, Url, is_zarr, location_of, looks_like_image
@@ -62,11 +62,12 @@ class Batch:
     ) -> None:
         self.options, self.compress, self.overwrite = options or BatchOptions(), compress, overwrite
         given = list(map(location_of, inputs))
-        images, self.passed_over = find_inputs(given, Path(output))
+        mark = f"_{self.options.conversion.to}" if self.options.conversion else MARK
+        images, self.passed_over = find_inputs(given, Path(output), mark)
         self.files = [item.path for item in images]
         self._outputs = [
             replace(one, compress=compress, overwrite=overwrite)
-            for one in output_files(images, output, file_format)
+            for one in output_files(images, output, file_format, mark)
         ]
         # Fail now, not once for every file.
         _ = self.options.mask_and_labels, [one.writer for one in self._outputs]
@@ -188,7 +189,7 @@ class Batch:
                 if row.status != "failed" and series.well:
                     written.append(series.well)
                     row = replace(row, output=plate.path / name)
-                is_changed |= row.status == "denoised"
+                is_changed |= row.status not in ("skipped", "failed")
                 yield row
             if not (written or exists):
                 journal.discard()
@@ -202,15 +203,18 @@ class Batch:
         self, file: Location, series: Series, output: OutputFile, progress: Progress
     ) -> SummaryRow:
         started, label = time.perf_counter(), output.origin["part"]
-        row = SummaryRow(file, "denoised", series=label, output=output.path, name=series.name)
+        status: Status = "converted" if (conversion := self.options.conversion) else "denoised"
+        row = SummaryRow(file, status, series=label, output=output.path, name=series.name)
         row = replace(row, axes=series.axes, image=series.describe())
         try:
             series, plan = replace(series, name=series.name or file.name), None
             if not output.overwrite and (record := output.finished_record()):
-                recipe = Recipe.from_dict(record["recipe"])
                 done = Notice("", f"{output.path.name} is already done.")
-                row = replace(row, status="skipped", notices=(done,), noise=_noise(recipe))
-                if self._report:
+                row = replace(row, status="skipped", notices=(done,))
+                if not conversion:
+                    recipe = Recipe.from_dict(record["recipe"])
+                    row = replace(row, noise=_noise(recipe))
+                if self._report and not conversion:
                     plan = Plan.of(recipe, self.options.source_of(series, series.data))
             else:
                 self._protected.check_output(output.path)
@@ -218,8 +222,9 @@ class Batch:
                     series, output, self.options, self._scheduler, progress
                 )
                 notices = [*self.options.notices(series), *notices, *_format_hints(series, output)]
-                row = replace(row, noise=_noise(plan.recipe), notices=tuple(notices))
-            if plan and (self.check or self._report):
+                noise = plan.describe() if conversion else _noise(plan.recipe)
+                row = replace(row, noise=noise, notices=tuple(notices))
+            if plan and not conversion and (self.check or self._report):
                 row = self._reviewed(row, plan, series, output, progress)
         except Exception as error:
             row = replace(row, status="failed", notices=_failure(error), output=None)

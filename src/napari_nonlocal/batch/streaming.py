@@ -6,6 +6,7 @@ import os
 import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -32,7 +33,7 @@ def denoise_series(
     options: BatchOptions,
     scheduler: Scheduler,
     report: Progress,
-) -> tuple[Plan, list[Notice]]:
+) -> tuple[Any, list[Notice]]:
     """Write the denoised series. Return its plan, and what the user should be told."""
     as_image(series.data)
     dtype = options.result_dtype(series, output.writer.default_dtype)
@@ -42,7 +43,10 @@ def denoise_series(
             check_disk(new.parent, writer.disk_bytes)
         planner = functools.partial(_planned, series, options, dtype, scheduler.is_local)
         plan, notices = call(scheduler, planner, lambda *_: report(0, 1))
-        writer.series = replace(series, record={"recipe": plan.recipe.to_dict(), **output.origin})
+        made = {"recipe": plan.recipe.to_dict()} if isinstance(plan, Plan) else plan.record
+        # A denoised image is still in its state, and a converted one is still denoised.
+        kept = {k: v for k, v in (series.record or {}).items() if k in ("conversion", "recipe")}
+        writer.series = replace(series, record={**kept, **made, **output.origin})
         resumed = _write(plan.tile_map, writer, scheduler, report)
     if not scheduler.is_local:  # The plan came back with a copy of the image.
         series.data.notes.update(plan.tile_map.source.image.notes)

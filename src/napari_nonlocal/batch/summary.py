@@ -15,7 +15,7 @@ from napari_nonlocal.errors import Notice
 from napari_nonlocal.io.names import Location, printable
 from napari_nonlocal.io.staging import check_replaceable, staged
 
-Status = Literal["denoised", "skipped", "failed"]
+Status = Literal["denoised", "converted", "skipped", "failed"]
 
 #: Every summary starts with these columns; those of earlier versions have no more.
 _FIRST_COLUMNS = ["file", "series", "image", "noise", "seconds", "outcome", "output", "message"]

@@ -8,7 +8,7 @@ import click
 
 from napari_nonlocal._version import __version__
 
-_COMMANDS = ("denoise", "check", "noise", "segment", "recipe", "demo")
+_COMMANDS = ("denoise", "check", "noise", "calibrate", "convert", "segment", "recipe", "demo")
 
 
 class _Commands(click.Group):

@@ -18,13 +18,12 @@ from napari_nonlocal.batch.run import Batch
 from napari_nonlocal.batch.schedulers import open_scheduler
 from napari_nonlocal.batch.summary import SummaryRow, tally
 from napari_nonlocal.cli import settings
-from napari_nonlocal.cli.options import axes_option, overwrite_option, spacing_option
+from napari_nonlocal.cli.options import axes_option, noise_option, overwrite_option, spacing_option
 from napari_nonlocal.cli.remedies import with_remedy
 from napari_nonlocal.errors import InputError
 from napari_nonlocal.io.errors import USER_ERRORS, notice_of
 from napari_nonlocal.io.names import OUTPUT_FORMATS, Location
 from napari_nonlocal.io.recipes import read_recipe
-from napari_nonlocal.noise import ESTIMATES
 from napari_nonlocal.pipeline.recipe import (
     HOT_PIXELS,
     JOINT_CHANNELS,
@@ -38,7 +37,7 @@ _PATH = click.Path(path_type=Path, readable=False)
 _DTYPES = ("float32", "float64", "input", "uint8", "uint16", "uint32", "int8", "int16", "int32")
 _BAR = "{percentage:3.0f}%|{bar:20}| {elapsed}, {remaining} left  {desc}"
 _PASSED_ON = ("time_radius", "joint_channels", "hot_pixels", "remove_stripes", "keep_intensity")
-_IN_A_RECIPE = ("noise", *_PASSED_ON)
+_IN_A_RECIPE = ("noise", "corner", *_PASSED_ON)
 
 
 def _time_radius(ctx: click.Context, param: click.Parameter, text: str) -> int | str:
@@ -58,13 +57,7 @@ def _time_radius(ctx: click.Context, param: click.Parameter, text: str) -> int |
     metavar="PATH",
     help="The output folder. For a single input it can be a .tif, .ome.zarr, .mrc or .png file.",
 )
-@click.option(
-    "--noise",
-    type=click.Choice(ESTIMATES, case_sensitive=False),
-    default="auto",
-    show_default=True,
-    help="The noise model. Its values are estimated for each file, unless they are given below.",
-)
+@noise_option
 @click.option(
     "--recipe",
     metavar="FILE",
@@ -155,10 +148,17 @@ def command(ctx: click.Context, /, **options: Any) -> None:
         summary=options["summary"],
         check=options["check"],
         report=options["report"],
-        protected=[*recipe_file, *settings.map_files(options)],
+        protected=[*recipe_file, *settings.noise_files(options)],
     )
-    rows = _run(batch, options["scheduler"], options["workers"], options["quiet"])
-    if not options["quiet"]:
+    run_batch(batch, options["scheduler"], options["workers"], options["quiet"])
+
+
+def run_batch(
+    batch: Batch, scheduler: str = "threads", workers: int | None = None, quiet: bool = False
+) -> None:
+    """Run a batch and print its outcome. The exit code is 1 if any file fails."""
+    rows = _run(batch, scheduler, workers, quiet)
+    if not quiet:
         if batch.passed_over:
             names = ", ".join(path.name for path in batch.passed_over[:5])
             more = ", ..." * (len(batch.passed_over) > 5)
@@ -168,7 +168,7 @@ def command(ctx: click.Context, /, **options: Any) -> None:
         if batch.summary:
             click.echo(f"{tally(rows)} Summary: {batch.summary}")
     if any(row.status == "failed" for row in rows):
-        ctx.exit(1)
+        sys.exit(1)
 
 
 def _batch_options(ctx: click.Context, options: dict[str, Any]) -> BatchOptions:
@@ -228,7 +228,7 @@ def _run(batch: Batch, scheduler: str, workers: int | None, quiet: bool) -> list
 
 def _described(row: SummaryRow, options: BatchOptions) -> str:
     notices = [with_remedy(notice, row.axes) for notice in row.notices]
-    if row.status != "denoised":
+    if row.status in ("skipped", "failed"):
         return f"{row.label}: {row.status}. {' '.join(notices)}"
     if options.time_radius and "T" not in row.axes:
         notices.append("No axis is time, so --time-radius has no effect. For a movie, use --axes.")

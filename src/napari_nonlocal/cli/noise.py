@@ -3,17 +3,21 @@
 import json
 import textwrap
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import click
 
-from napari_nonlocal.cli.options import axes_option
+from napari_nonlocal.cli.options import axes_option, overwrite_option
 from napari_nonlocal.cli.remedies import with_remedy
+from napari_nonlocal.errors import InputError
 from napari_nonlocal.io import open_series
 from napari_nonlocal.io.names import location_of
 from napari_nonlocal.io.series import Series
+from napari_nonlocal.io.staging import ProtectedFiles, check_replaceable
 from napari_nonlocal.noise import ESTIMATES
 from napari_nonlocal.noise.estimation.findings import NoiseFindings
+from napari_nonlocal.noise.models.base import save_models
 from napari_nonlocal.pipeline.noise_estimate import channel_names, survey_noise
 
 
@@ -29,14 +33,26 @@ from napari_nonlocal.pipeline.noise_estimate import channel_names, survey_noise
     help="The noise model to estimate.",
 )
 @axes_option
+@click.option(
+    "-o", "--output", type=click.Path(path_type=Path), help="Save the models as a profile (.json)."
+)
+@overwrite_option
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, with the measured points.")
-def command(path: str, model: str, axes: str | None, as_json: bool) -> None:
+def command(
+    path: str, model: str, axes: str | None, output: Path | None, overwrite: bool, as_json: bool
+) -> None:
     """Measure the noise of each channel of an image.
 
     Only a sample of the pixels is read, so it is quick on large files too.
     """
     every = [series.with_axes(axes) for series in open_series(path, axes=axes)]
     surveys = [survey_noise(series.data, model, axes=series.axes) for series in every]
+    if output:
+        if every[1:]:
+            raise InputError(f"{path} holds {len(every)} series, and a profile describes one.")
+        ProtectedFiles(every[0].files).check_output(output)
+        check_replaceable(output, overwrite)
+        save_models([found.model for found in surveys[0]], output, overwrite)
     if as_json:
         described = [_as_dict(*pair) for pair in zip(every, surveys, strict=True)]
         click.echo(json.dumps({"file": str(location_of(path)), "series": described}, indent=2))

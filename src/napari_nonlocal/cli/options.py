@@ -2,14 +2,19 @@
 
 import re
 from os import PathLike
+from pathlib import Path
+from typing import Any
 
 import click
 
 from napari_nonlocal.errors import InputError
 from napari_nonlocal.io import Series, open_series
 from napari_nonlocal.io.names import location_of
+from napari_nonlocal.io.profiles import parsed_corner, read_models
 from napari_nonlocal.io.units import as_step
+from napari_nonlocal.noise import ESTIMATES
 from napari_nonlocal.pipeline.image.axes import SPATIAL
+from napari_nonlocal.pipeline.profiles import Models
 
 
 def _axes(ctx: click.Context, param: click.Parameter, text: str | None) -> str | None:
@@ -38,6 +43,42 @@ def _spacing(
             )
         steps[match[1]] = step
     return steps
+
+
+def _noise(ctx: click.Context, param: click.Parameter, text: str) -> str | Path:
+    if text.lower() in ESTIMATES:
+        return text.lower()
+    if not (Path(text).suffix or Path(text).exists()):
+        raise click.BadParameter(f"{text!r} is not a file, nor one of {', '.join(ESTIMATES)}.")
+    return Path(text)
+
+
+def noise_option(command: Any) -> Any:
+    """Adds --noise and --corner, which `chosen_noise` reads."""
+    noise = click.option(
+        "--noise",
+        default="auto",
+        metavar="NAME|FILE",
+        callback=_noise,
+        help=f"The noise model to estimate for each file: {', '.join(ESTIMATES)}. Or a file with "
+        "a model: a camera profile, a result or a converted image. [default: auto]",
+    )
+    corner = click.option(
+        "--corner",
+        default="",
+        metavar="Y,X",
+        help="For images that are a crop of the profile's sensor: their first row and column.",
+    )
+    return noise(corner(command))
+
+
+def chosen_noise(noise: str | Path, corner: str) -> str | Models:
+    """The name of what to estimate, or the models of a file."""
+    if isinstance(noise, Path):
+        return read_models(noise, parsed_corner(corner))
+    if corner:
+        raise click.UsageError("--corner needs a camera profile; pass it as --noise FILE.")
+    return noise
 
 
 def chosen_series(path: str | PathLike[str], number: int | None, axes: str | None = None) -> Series:

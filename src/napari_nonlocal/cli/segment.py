@@ -10,12 +10,18 @@ from tqdm import tqdm
 
 from napari_nonlocal._settings import settings_of
 from napari_nonlocal.batch.options import loaded_if_small, read_aligned
-from napari_nonlocal.cli.options import axes_option, chosen_series, overwrite_option, spacing_option
+from napari_nonlocal.cli.options import (
+    axes_option,
+    chosen_noise,
+    chosen_series,
+    noise_option,
+    overwrite_option,
+    spacing_option,
+)
 from napari_nonlocal.io import save_series
 from napari_nonlocal.io.names import output_format
 from napari_nonlocal.io.staging import ProtectedFiles, check_replaceable
 from napari_nonlocal.methods.snl.segmentation import ChanVese
-from napari_nonlocal.noise import MODELS
 from napari_nonlocal.pipeline.image.axes import Box
 from napari_nonlocal.pipeline.image.source import Source
 from napari_nonlocal.pipeline.segmentation import plan_segmentation
@@ -35,13 +41,7 @@ _FILE = click.Path(path_type=Path)
     "--length-penalty", type=float, help=_HELP["length_penalty"] + " [default: automatic]"
 )
 @click.option("--presmooth", is_flag=True, help=_HELP["presmooth"])
-@click.option(
-    "--noise",
-    type=click.Choice(["auto", *MODELS]),
-    default="auto",
-    show_default=True,
-    help="The noise model to estimate.",
-)
+@noise_option
 @click.option("--mask", type=_FILE, help="A mask image. Pixels where it is 0 get label 0.")
 @click.option("--series", type=click.IntRange(1), help="The series of INPUT, counted from 1.")
 @axes_option
@@ -50,7 +50,8 @@ _FILE = click.Path(path_type=Path)
 def command(
     path: str,
     output: Path,
-    noise: str,
+    noise: str | Path,
+    corner: str,
     mask: Path | None,
     series: int | None,
     axes: str | None,
@@ -62,7 +63,7 @@ def command(
 
     Each class, or phase, gets a label. Pass the output to denoise --method snl --labels.
     """
-    method = ChanVese(**settings)
+    method, models = ChanVese(**settings), chosen_noise(noise, corner)
     output_format(output)
     ProtectedFiles(Path(name) for name in (path, mask) if name).check_output(output)
     check_replaceable(output, overwrite)
@@ -72,7 +73,7 @@ def command(
 
     image, inside = loaded_if_small(chosen.data), read_aligned(mask, "mask")
     source = Source.of(image, chosen.axes, inside)
-    tile_map, measured = plan_segmentation(source, method, noise, chosen.voxel_size)
+    tile_map, measured = plan_segmentation(source, method, models, chosen.voxel_size)
     with tqdm(total=image.size, unit="voxel", unit_scale=True, disable=None, leave=False) as bar:
         labels = _Labels(tile_map, bar)
         save_series(replace(chosen, data=labels, record=None), output, overwrite=overwrite)

@@ -10,6 +10,7 @@ import click
 
 from napari_nonlocal._settings import Setting, settings_of
 from napari_nonlocal.batch.options import read_aligned
+from napari_nonlocal.cli.options import chosen_noise
 from napari_nonlocal.methods import METHODS, Method
 from napari_nonlocal.noise import MODELS, NoiseModel
 
@@ -152,11 +153,14 @@ def build_method(ctx: click.Context) -> Method:
     return METHODS[name](**given)
 
 
-def build_noise(name: str, values: Mapping[str, Any]) -> str | tuple[NoiseModel, ...]:
-    """The models whose values were given, or else the name of what to estimate."""
+def build_noise(name: str | Path, values: Mapping[str, Any]) -> str | tuple[NoiseModel, ...]:
+    """The models of a file or of the values that were given, or else the name to estimate."""
     given = {field: values[field] for field in (*_model_fields(), "correlation") if values[field]}
+    chosen = chosen_noise(name, values["corner"])
     if not given:
-        return name
+        return chosen
+    if isinstance(name, Path):
+        raise click.UsageError(f"{_flags(given)} cannot be used with --noise FILE; leave one out.")
     model = _model_with(name, given.keys() - {"correlation"})
     for field, (default, _) in _offered(model).items():
         if default is dataclasses.MISSING and field not in given:
@@ -170,9 +174,10 @@ def build_noise(name: str, values: Mapping[str, Any]) -> str | tuple[NoiseModel,
     return tuple(model(**{f: v[at % len(v)] for f, v in parsed.items()}) for at in range(count))
 
 
-def map_files(values: Mapping[str, Any]) -> list[Path]:
-    """The files that were given as maps of the noise."""
-    return [Path(t) for field in _model_fields() for t in values[field] if Path(t).exists()]
+def noise_files(values: Mapping[str, Any]) -> list[Path]:
+    """The files that were given as the noise, or as its maps."""
+    maps = [Path(t) for field in _model_fields() for t in values[field] if Path(t).exists()]
+    return maps + [values["noise"]] * isinstance(values["noise"], Path)
 
 
 def _model_with(name: str, fields: set[str]) -> Any:

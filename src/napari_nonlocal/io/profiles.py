@@ -1,9 +1,10 @@
 """Noise models in files: camera profiles, recipes, results and converted images."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from napari_nonlocal.errors import InputError
 from napari_nonlocal.io.errors import USER_ERRORS, notice_of
@@ -67,6 +68,25 @@ def read_models(path: Path, corner: Sequence[int] | None = None) -> Models:
         cause = notice_of(error).text
         raise InputError(f"Cannot read a noise model from {path.name}. {cause}") from error
     return tuple(replace(model, profile=path.name, corner=corner) for model in models)
+
+
+def read_stacks(dark: Mapping[str, Any], flats: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """The one dark stack, and the flat ones by name, from arrays or paths."""
+    if len(black := _opened(dark)) != 1:
+        raise InputError(f"Give one stack of dark frames; there are {len(black)}.")
+    return black.popitem()[1], _opened(flats)
+
+
+def _opened(stacks: Mapping[str, Any]) -> dict[str, Any]:
+    """Every series of a file is a stack."""
+    found = {name: stack for name, stack in stacks.items() if not isinstance(stack, Path)}
+    for name in stacks.keys() - found.keys():
+        every = open_series(stacks[name])
+        for number, series in enumerate(every, 1):
+            if series.layout.length("C") * series.layout.length("S") > 1:
+                raise InputError(f"{name} has several channels; calibrate with raw frames of one.")
+            found[f"{name} ({number})" if every[1:] else name] = series.squeezed().data
+    return dict(sorted(found.items()))
 
 
 def parsed_corner(text: str) -> tuple[int, ...] | None:

@@ -119,7 +119,9 @@ class Conversion:
             if (value := getattr(self, name)) not in known:
                 raise InputError(f"{name}={value!r} is not known; use one of {known}.")
 
-    def plan(self, source: Source, noise: Noise, record: Mapping[str, Any]) -> ConversionPlan:
+    def plan(
+        self, source: Source, noise: Noise, record: Mapping[str, Any], dtype: Any = "float32"
+    ) -> ConversionPlan:
         """Choose the state and the models. What the image's `record` states counts first.
 
         Counts do not depend on any model, so for them a complete one that is given overrules the
@@ -129,6 +131,8 @@ class Conversion:
         state = stated or self.state or ("stabilized" if self.to == "counts" else "counts")
         if state == self.to:
             raise InputError(f"The image's values are {state} already.")
+        if self.to != "counts" and np.dtype(dtype).kind != "f":
+            raise InputError(f"Values that are {self.to} have fractions, so need floats.", "dtype")
         given = () if isinstance(noise, str) else all_of(noise, NoiseModel, "noise")
         origin, remarks = f"from {name_of(given)}" if name_of(given) else "as given", []
         if self.state not in (None, state):
@@ -161,7 +165,7 @@ class Conversion:
             functools.partial(_converted, state=state, to=self.to, inverse=inverse)
             for inverse in self._inverses(source, each, state)
         ]
-        tile_map = TileMap(source, tuple(map(_Converting, steps, each)), np.dtype("float32"))
+        tile_map = TileMap(source, tuple(map(_Converting, steps, each)), np.dtype(dtype))
         return ConversionPlan(tile_map, self.to, models, origin, remarks)
 
     def _inverses(self, source: Source, models: Models, state: str) -> list[str]:
@@ -189,13 +193,21 @@ def conversion_entry(state: str, models: Models) -> dict[str, Any]:
 
 
 def stored_in(record: Mapping[str, Any]) -> tuple[str | None, Models]:
-    """The state and the models that a record gives. A recipe gives models, and no state."""
+    """The state and the models that a record gives.
+
+    A recipe gives no state, but its models count before those of a conversion to counts. A layer
+    that shows one `channel` of an image has the whole recipe.
+    """
+    state, models = None, Models()
     if entry := record.get("conversion"):
         models = tuple(map(model_from_dict, profile_format.models_in(entry)))
-        if entry.get("state") not in STATES:
-            raise InputError(f"The stored state {entry.get('state')!r} is not one of {STATES}.")
-        return entry["state"], models
-    return None, Recipe.from_dict(record["recipe"]).noise if record.get("recipe") else ()
+        if (state := entry.get("state")) not in STATES:
+            raise InputError(f"The stored state {state!r} is not one of {STATES}.")
+    if record.get("recipe") and state in (None, "counts"):
+        models = Recipe.from_dict(record["recipe"]).noise
+        if models[1:] and "channel" in record:
+            models = (models[record["channel"]],)
+    return state, models
 
 
 def apply(

@@ -16,6 +16,7 @@ from qtpy.QtWidgets import QSizePolicy
 from napari_nonlocal.errors import InputError
 from napari_nonlocal.io.names import OUTPUT_FORMATS
 from napari_nonlocal.methods.auto import Auto
+from napari_nonlocal.pipeline.conversions import Conversion
 from napari_nonlocal.pipeline.progress import Progress
 from napari_nonlocal.widgets.controls.axes import ROLES
 from napari_nonlocal.widgets.controls.layer_choice import LayerChoice
@@ -23,6 +24,7 @@ from napari_nonlocal.widgets.controls.layout import Column, Fold, Form
 from napari_nonlocal.widgets.controls.messages import Fix, Fixes
 from napari_nonlocal.widgets.controls.note import Advice, Tone
 from napari_nonlocal.widgets.controls.panel import Panel
+from napari_nonlocal.widgets.controls.profile_picker import ProfilePicker
 from napari_nonlocal.widgets.controls.runner import Run, Runner
 from napari_nonlocal.widgets.controls.settings_form import SettingsForm
 from napari_nonlocal.widgets.controls.switches import (
@@ -40,12 +42,19 @@ if TYPE_CHECKING:
 
 _AUTOMATIC, _FROM_FILE, _FROM_LAYER = "Automatic for each file", "A recipe file", "A result layer"
 _REPLACE = "Replace existing results"
-_MARKS = {"denoised": "✓", "skipped": "–", "failed": "✗"}
+_MARKS = {"denoised": "✓", "converted": "✓", "skipped": "–", "failed": "✗"}
+_TASKS = {
+    "Denoise": None,
+    "Stabilise": Conversion("stabilized"),
+    "Restore": Conversion("counts", "stabilized"),
+    "Counts to photons": Conversion("photons"),
+    "Photons to counts": Conversion("counts", "photons"),
+}
 _POLL_MILLISECONDS = 200
 
 
 class BatchWidget(Panel):
-    """Denoise files and folders into a folder of results, with a CSV summary."""
+    """Denoise or convert files and folders into a folder of results, with a CSV summary."""
 
     def __init__(self, napari_viewer: ViewerModel) -> None:
         super().__init__(napari_viewer)
@@ -72,6 +81,12 @@ class BatchWidget(Panel):
         self.on_close(lambda: self._timer.stop() if self.has_widgets else None)
 
     def _settings(self) -> Column:
+        self.task = ComboBox(
+            label="Task",
+            choices=list(_TASKS.items()),
+            tooltip="Denoise, or convert between counts, photons and stabilised values.",
+        )
+        self.profile = ProfilePicker(self)
         self.source = ComboBox(
             label="Settings",
             choices=(_AUTOMATIC, _FROM_FILE, _FROM_LAYER),
@@ -98,15 +113,20 @@ class BatchWidget(Panel):
             _FROM_FILE: Form(self.recipe),
             _FROM_LAYER: Form(self.layer),
         }
-        column = Column(Form(self.source), *parts.values(), Form(self.stacks), self.use_time)
+        denoising = Column(Form(self.source), *parts.values(), self.use_time)
+        column = Column(Form(self.task), denoising, self.profile, Form(self.stacks))
 
         def show_chosen() -> None:
             for choice, part in parts.items():
                 part.visible = choice == self.source.value
             for control in (self.form.advanced, self.use_time, self.joint, *self.repairs.values()):
-                control.enabled = self.source.value == _AUTOMATIC
+                control.enabled = self.source.value == _AUTOMATIC and not self.task.value
+            denoising.visible = not self.task.value
+            self.profile.visible = self.source.value == _AUTOMATIC or bool(self.task.value)
+            self.run_button.text = "Convert all" if self.task.value else "Denoise all"
 
         self.source.changed.connect(show_chosen)
+        self.task.changed.connect(show_chosen)
         show_chosen()
         return column
 
@@ -163,7 +183,11 @@ class BatchWidget(Panel):
         source = self.source.value
         settings: dict[str, Any] = {"axes": self.stacks.value, "dtype": self.dtype.value}
         recipe: Any = None
-        if source == _AUTOMATIC:
+        if source == _AUTOMATIC or self.task.value:
+            settings["noise"] = self.profile.models or "auto"
+        if self.task.value:
+            settings["conversion"] = self.task.value
+        elif source == _AUTOMATIC:
             settings |= {name: switch.value for name, switch in self.repairs.items()}
             settings["method"] = self.form.build()
             settings["time_radius"] = "auto" if self.use_time.value else 0
@@ -176,6 +200,7 @@ class BatchWidget(Panel):
             recipe = record(self.layer.value)["recipe"]
         options = {"file_format": self.file_format.value, "overwrite": self.overwrite.value}
         options["compress"] = self.compress.value and self.compress.enabled
+        options["protected"] = [one for one in (recipe, self.profile.path) if isinstance(one, Path)]
         # A cancelled run may still report a file; it then goes to the queue of that run.
         arrived = self._arrived = deque()
 
@@ -267,16 +292,9 @@ def _batch(
     from napari_nonlocal.io import read_recipe
     from napari_nonlocal.pipeline.recipe import Recipe
 
-    protected = [recipe] if isinstance(recipe, Path) else []
     if recipe is not None:
-        recipe = read_recipe(recipe) if protected else Recipe.from_dict(recipe)
-    return Batch(
-        inputs,
-        f"{output}/",
-        BatchOptions(recipe=recipe, **settings),
-        protected=protected,
-        **options,
-    )
+        recipe = read_recipe(recipe) if isinstance(recipe, Path) else Recipe.from_dict(recipe)
+    return Batch(inputs, f"{output}/", BatchOptions(recipe=recipe, **settings), **options)
 
 
 def _entry(at: int, row: "SummaryRow") -> str:

@@ -12,7 +12,7 @@ from napari.utils.notifications import show_error, show_info, show_warning
 from napari_nonlocal.errors import UserError
 from napari_nonlocal.io.names import is_url, location_of, looks_like_image, printable, split_name
 from napari_nonlocal.widgets.controls.messages import error_text
-from napari_nonlocal.widgets.layers.metadata import KEY
+from napari_nonlocal.widgets.layers.metadata import KEY, of_channel
 
 if TYPE_CHECKING:
     from napari_nonlocal.io import Series
@@ -141,6 +141,8 @@ def _layers(series: "Series", name: str, entries: dict[str, Any]) -> Iterator[La
         options["metadata"][KEY] |= {key: value for key, value in acquired.items() if value}
         if len(channels) > 1:
             options["name"] = f"{name} {''.join(own) or f'channel {at + 1}'}"
+            if not options["rgb"]:
+                options["metadata"][KEY] |= of_channel(options["metadata"][KEY], at)
             options["blending"] = "additive" if at else "translucent_no_depth"
         if not options["rgb"]:
             color = (colors if len(colors) == len(channels) else defaults)[at].upper()
@@ -159,7 +161,7 @@ def _layer(series: "Series") -> tuple[Any, dict[str, Any]]:
         "axes": axes,
         "shape": list(levels[0].shape),
         "steps": {letter: (series.spacing[letter], unit) for letter, unit in series.units.items()},
-        "recipe": (series.record or {}).get("recipe"),
+        **{name: (series.record or {}).get(name) for name in ("recipe", "conversion")},
     }
     return levels if len(levels) > 1 else levels[0], {
         "rgb": "S" in axes,

@@ -161,6 +161,11 @@ class NoiseModel(ABC):
         """Whether the model comes from dark frames alone, and its gain is still to be measured."""
         return False
 
+    @property
+    def has_maps(self) -> bool:
+        """Whether any value is given for each pixel."""
+        return bool(self._maps())
+
     def describe(self) -> str:
         """The model in one short line."""
         if self.is_noiseless:

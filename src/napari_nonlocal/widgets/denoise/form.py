@@ -111,7 +111,7 @@ class DenoiseForm(Column):
         if options.get("joint_channels"):
             words.append("joint")
         if noise.value != "auto":
-            words.append(noise.value if noise.value not in (GIVEN, LOADED) else "given noise")
+            words.append("given noise" if self.run_options.given else noise.value)
         words += [name.replace("_", " ") for name in self.run_options.repairs if name in options]
         words += self.used_layers()
         if options["dtype"] != "float32":

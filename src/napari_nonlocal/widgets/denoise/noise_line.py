@@ -3,14 +3,11 @@
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
-import numpy as np
-
 from napari_nonlocal.errors import Notice
-from napari_nonlocal.noise import NoiseModel
-from napari_nonlocal.noise.estimation.findings import NoiseFindings, variance_at
 from napari_nonlocal.noise.models.maps import in_words
 from napari_nonlocal.pipeline.noise_estimate import channel_names
 from napari_nonlocal.pipeline.planning import notices_of
+from napari_nonlocal.pipeline.profiles import misfits, typical_sigma
 from napari_nonlocal.widgets.controls.background import Background
 from napari_nonlocal.widgets.controls.layout import Column, Form
 from napari_nonlocal.widgets.controls.messages import Fixes, error_notice
@@ -19,8 +16,6 @@ from napari_nonlocal.widgets.controls.panel import Panel
 from napari_nonlocal.widgets.layers.request import NoisyImage
 
 _MOST_CHANNELS = 4
-#: A given model whose σ is off by more than this factor costs about a decibel.
-_GREATEST_MISFIT = 1.3
 _TOOLTIP = "The standard deviation of the noise in a pixel of average brightness."
 
 
@@ -71,7 +66,7 @@ class NoiseLine(Column):
 def _summary(image: NoisyImage, origin: str) -> _NoiseSummary:
     models, findings = image.models(), image.findings()
     names = channel_names(image.source().layout, image.names)
-    sigmas = [_typical_sigma(model, found) for model, found in zip(models, findings, strict=True)]
+    sigmas = [typical_sigma(model, found) for model, found in zip(models, findings, strict=True)]
     amounts = [f"±{in_words(sigma)}" if sigma else "none" for sigma in sigmas]
     lines = [f"{amount} in {name}" for name, amount in zip(names, amounts, strict=True)]
     details = "\n".join(f"{n}: {m.describe()}" for n, m in zip(names, models, strict=True))
@@ -85,21 +80,5 @@ def _summary(image: NoisyImage, origin: str) -> _NoiseSummary:
         if any(found.is_uneven for found in findings):
             notices.append(Notice("uneven", "The noise is uneven, and only Auto adapts to that."))
         return _NoiseSummary("\n".join(lines), details, tuple(notices))
-    misfits = [
-        Notice(
-            "noise-misfit",
-            f"{name}: " * (len(models) > 1) + f"The noise {origin}, {amount}, does not fit this "
-            f"image, which has ±{in_words(measured)}.",
-        )
-        for name, amount, sigma, found in zip(names, amounts, sigmas, findings, strict=True)
-        if (measured := _typical_sigma(found.model, found))
-        and not 1 / _GREATEST_MISFIT < sigma / measured < _GREATEST_MISFIT
-    ]
-    return _NoiseSummary("\n".join([*lines, f"({origin})"]), details, tuple(misfits))
-
-
-def _typical_sigma(model: NoiseModel, found: NoiseFindings) -> float:
-    finite = found.planes[np.isfinite(found.planes)]
-    if model.is_noiseless or not finite.size:
-        return 0.0
-    return float(np.sqrt(variance_at(model, np.array([finite.mean(dtype=np.float64)])))[0])
+    unfit = misfits(models, image.source(), origin)
+    return _NoiseSummary("\n".join([*lines, f"({origin})"]), details, tuple(unfit))

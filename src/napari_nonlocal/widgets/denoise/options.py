@@ -11,8 +11,9 @@ from napari_nonlocal.noise import ESTIMATES, NoiseModel
 from napari_nonlocal.pipeline.image.axes import Layout
 from napari_nonlocal.pipeline.recipe import TIME_RADIUS, Recipe
 from napari_nonlocal.widgets.controls.layer_choice import LayerChoice
-from napari_nonlocal.widgets.controls.layout import Form
+from napari_nonlocal.widgets.controls.layout import Column, Form
 from napari_nonlocal.widgets.controls.panel import Panel
+from napari_nonlocal.widgets.controls.profile_picker import ProfilePicker
 from napari_nonlocal.widgets.controls.settings_form import control_for
 from napari_nonlocal.widgets.controls.switches import (
     joint_switch,
@@ -24,9 +25,10 @@ from napari_nonlocal.widgets.layers.metadata import given_noise
 
 #: The sources of a noise model that is not estimated, as the noise line shows them.
 GIVEN, LOADED = "from the Noise model widget", "from the recipe"
+PROFILE = "from the camera profile"
 
 
-class RunOptions(Form):
+class RunOptions(Column):
     """The noise model, the mask, how much to denoise, and the result's type.
 
     The owner places `use_time` and `joint`.
@@ -41,6 +43,7 @@ class RunOptions(Form):
         self._loaded_mixing: Any = None
         self._is_rgb = False
         self._dtypes = {"float32": "32-bit float", "input": "Same as input"}
+        self.profile = ProfilePicker(panel)
         self.noise = ComboBox(
             choices=self._noise_choices,
             label="Noise model",
@@ -67,9 +70,10 @@ class RunOptions(Form):
         self.repairs: dict[str, CheckBox] = repair_switches()
         self.use_time, self.joint = time_switch(), joint_switch()
         fields = (self.dtype, self.time_radius, *self.repairs.values())
-        super().__init__(self.noise, self.mask, self.extent, *fields)
+        super().__init__(Form(self.noise), self.profile, Form(self.mask, self.extent, *fields))
         for control in (*fields, self.use_time, self.joint):
             control.changed.connect(lambda: self.updated.emit())
+        self.profile.updated.connect(self._on_profile_changed)
         self.use_time.changed.connect(lambda is_on: setattr(self.time_radius, "enabled", is_on))
 
     def follow(self, layers: Sequence[Image], layout: Layout) -> None:
@@ -96,7 +100,7 @@ class RunOptions(Form):
         """The models to use instead of measured ones, by channel."""
         if self.noise.value == GIVEN:
             return tuple(model for models in self._given for model in models or [None])
-        return self._loaded if self.noise.value == LOADED else ()
+        return {LOADED: self._loaded, PROFILE: self.profile.models}.get(self.noise.value, ())
 
     def keywords(self, layout: Layout) -> dict[str, Any]:
         """The further fields of the recipe, as far as they are not its defaults."""
@@ -124,6 +128,13 @@ class RunOptions(Form):
         for name, switch in self.repairs.items():
             switch.value = getattr(recipe, name)
 
+    def _on_profile_changed(self) -> None:
+        with self.noise.changed.blocked():
+            self.noise.reset_choices()
+            self.noise.value = PROFILE if self.profile.models else "auto"
+        self.noise.changed.emit(self.noise.value)
+
     def _noise_choices(self, _: Any) -> list[tuple[str, str]]:
         names = [*ESTIMATES, *[GIVEN] * any(self._given), *[LOADED] * bool(self._loaded)]
+        names += [PROFILE] * bool(self.profile.models)
         return [(noise_title(name), name) for name in names]

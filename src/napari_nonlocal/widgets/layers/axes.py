@@ -11,7 +11,7 @@ from psygnal import SignalInstance
 
 from napari_nonlocal.pipeline.image.axes import Layout, default_axes
 from napari_nonlocal.widgets.layers.calibration import Steps, header, steps_of, voxel_size
-from napari_nonlocal.widgets.layers.metadata import finest, note, record
+from napari_nonlocal.widgets.layers.metadata import finest, note, of_channel, record
 
 UNNAMED = "?"
 _WORDS = {
@@ -78,6 +78,7 @@ def description(layer: Image) -> dict[str, Any]:
         "shape": list(finest(layer).shape),
         "steps": axes.steps,
         **{name: noted.get(name) for name in ("channels", "dyes", "times", "stage", "shift")},
+        "conversion": noted.get("conversion"),
         "path": path_of(layer),
     }
     return {name: value for name, value in entries.items() if value}
@@ -95,6 +96,7 @@ def inherit_from_stack(part: Image, stacks: Mapping[str, dict[str, Any]]) -> Non
         if letters := _axes_left(entries, finest(part).shape):
             if "C" not in letters:
                 entries["channels"] = entries.get("channels", [])[int(split[2]) :][:1]
+                entries |= of_channel(entries, int(split[2]))
             note(part, **entries)
 
 

@@ -37,6 +37,7 @@ def header(layer: Image) -> dict[str, Any]:
                 "shape": list(series.data.shape),
                 "steps": {a: (series.spacing[a], unit) for a, unit in series.units.items()},
                 "channels": list(series.channel_names),
+                **{k: v for k, v in (series.record or {}).items() if k in ("conversion", "recipe")},
             }
     return _headers[layer] if _headers[layer].get("shape") == list(finest(layer).shape) else {}
 

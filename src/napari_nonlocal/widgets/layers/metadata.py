@@ -1,6 +1,6 @@
 """A layer's array and record, and new layers that are derived from it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,14 @@ def note(layer: Layer, **entries: Any) -> None:
     """Add to a layer's record; None removes an entry. Emits `events.metadata`."""
     merged = {name: value for name, value in (record(layer) | entries).items() if value is not None}
     layer.metadata = {**layer.metadata, KEY: merged}
+
+
+def of_channel(entries: Mapping[str, Any], channel: int) -> dict[str, Any]:
+    """What changes in an image's entries for a layer that shows only one of its channels."""
+    if not (whole := entries.get("conversion")):
+        return {"channel": channel}
+    models = whole["noise"][channel:][:1] or whole["noise"]
+    return {"channel": channel, "conversion": {**whole, "noise": models}}
 
 
 def give_noise(layer: Layer, models: Sequence[Any] | None) -> None:

@@ -16,6 +16,7 @@ from napari_nonlocal.noise.estimation.findings import NoiseFindings
 from napari_nonlocal.pipeline.image.axes import Box, is_lazy, shape_of
 from napari_nonlocal.pipeline.image.source import Source
 from napari_nonlocal.pipeline.planning import Plan, make_plan, noise_of
+from napari_nonlocal.pipeline.profiles import fitted
 from napari_nonlocal.pipeline.progress import Progress, part_of
 from napari_nonlocal.pipeline.tiling.tile_map import TileMap
 from napari_nonlocal.widgets.layers.axes import UNNAMED, with_role
@@ -57,6 +58,7 @@ class NoisyImage:
     names: tuple[str, ...] = ()
     _source: _Cached = field(default_factory=_Cached, init=False)
     _findings: _Cached = field(default_factory=_Cached, init=False)
+    _models: _Cached = field(default_factory=_Cached, init=False)
 
     def source(self) -> Source:
         return self._source.get(lambda: Source.of(self.data, self.axes, self.read_mask()))
@@ -68,7 +70,8 @@ class NoisyImage:
     def models(self) -> tuple[NoiseModel, ...]:
         """The model that each channel is denoised with."""
         given = self.source().layout.per_channel(self.given or (None,), "The noise")
-        return tuple(model or self.findings()[at].model for at, model in enumerate(given))
+        models = tuple(model or self.findings()[at].model for at, model in enumerate(given))
+        return self._models.get(lambda: fitted(models, self.source()))
 
 
 @dataclass(frozen=True, eq=False)

@@ -83,6 +83,7 @@ def add_results(
             add_linked(viewer, source, part_layer(source, guide, box, "guide", visible=False))
         recipe = recipe_of_channel(run.plan.recipe, channel) if count > 1 else run.plan.recipe
         entries = description(source) | context | {"recipe": recipe.to_dict()}
+        entries |= {"channel": channel} if count > 1 else {}
         entries |= {"axes": run.plan.recipe.axes[count > 1 :], "shape": list(data.shape)}
         if box != whole(source):
             entries["region"] = [[span.start, span.stop] for span in box]

@@ -12,7 +12,7 @@ from napari_nonlocal.errors import InputError
 from napari_nonlocal.io import Series
 from napari_nonlocal.pipeline.image.axes import Layout
 from napari_nonlocal.pipeline.recipe import Recipe
-from napari_nonlocal.widgets.layers.axes import axes_of, path_of
+from napari_nonlocal.widgets.layers.axes import axes_of, description, path_of
 from napari_nonlocal.widgets.layers.channels import channel_name, stacked
 from napari_nonlocal.widgets.layers.metadata import finest, record
 
@@ -51,7 +51,8 @@ def series_of(layers: Sequence[Image]) -> Series:
         times=tuple(noted["times"]) if len(noted.get("times", ())) == frames else (),
         stage=noted.get("stage", {}),
         files=tuple(Path(path) for layer in layers if (path := path_of(layer))),
-        record=_recipe_entry([record(layer).get("recipe") for layer in layers]),
+        record=(_recipe_entry([record(layer).get("recipe") for layer in layers]) or {})
+        | _conversion_entry([description(layer).get("conversion") for layer in layers]),
     )
 
 
@@ -71,6 +72,13 @@ def _recipe_entry(stored: list[Any]) -> dict[str, Any] | None:
         return {"channel_recipes": stored}
     methods, noise = zip(*((one.method, one.noise[0]) for one in recipes), strict=True)
     return {"recipe": replace(first, axes="C" + first.axes, methods=methods, noise=noise).to_dict()}
+
+
+def _conversion_entry(stored: list[Any]) -> dict[str, Any]:
+    """The models of all channels, if they are converted to one state."""
+    if not all(stored) or len({one["state"] for one in stored}) > 1:
+        return {}
+    return {"conversion": {**stored[0], "noise": [m for one in stored for m in one["noise"]]}}
 
 
 def _color(layer: Any) -> str:

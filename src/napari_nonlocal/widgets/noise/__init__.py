@@ -1,69 +1,54 @@
 """The `Noise model` widget."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import napari.viewer
 import numpy as np
 from magicgui.widgets import CheckBox, ComboBox, PushButton
+from napari.layers import Image
 
-from napari_nonlocal.errors import Notice
+from napari_nonlocal.errors import Notice, UserError
 from napari_nonlocal.noise import ESTIMATES
 from napari_nonlocal.noise.estimation.findings import NoiseFindings, variance_at
-from napari_nonlocal.pipeline.image.aligned import AlignedArray
-from napari_nonlocal.pipeline.image.axes import Layout
-from napari_nonlocal.pipeline.noise_estimate import channel_names, layout_of, survey_noise
+from napari_nonlocal.noise.models.base import save_models
+from napari_nonlocal.pipeline.image.source import Source
+from napari_nonlocal.pipeline.noise_estimate import channel_names
+from napari_nonlocal.pipeline.profiles import misfits, name_of
 from napari_nonlocal.widgets.controls.axes import AxesControl
 from napari_nonlocal.widgets.controls.background import Background
+from napari_nonlocal.widgets.controls.dialogs import ask_where_to_save
 from napari_nonlocal.widgets.controls.layer_choice import LayerChoice
 from napari_nonlocal.widgets.controls.layout import Fold, Form, Row
 from napari_nonlocal.widgets.controls.messages import Fix, error_text
 from napari_nonlocal.widgets.controls.note import Advice, Note
 from napari_nonlocal.widgets.controls.panel import Panel
 from napari_nonlocal.widgets.controls.plot import Plot
+from napari_nonlocal.widgets.controls.profile_picker import ProfilePicker, remember
+from napari_nonlocal.widgets.controls.runner import Run
 from napari_nonlocal.widgets.controls.switches import noise_title
-from napari_nonlocal.widgets.layers.metadata import finest, give_noise, given_noise
-from napari_nonlocal.widgets.noise.conversions import Models, NoiseConversions
-from napari_nonlocal.widgets.noise.edits import Edits
+from napari_nonlocal.widgets.layers.axes import axes_of
+from napari_nonlocal.widgets.layers.calibration import header
+from napari_nonlocal.widgets.layers.metadata import finest, give_noise, given_noise, note, record
+from napari_nonlocal.widgets.noise.calibration import CameraCalibration
+from napari_nonlocal.widgets.noise.conversions import NoiseConversions
+from napari_nonlocal.widgets.noise.layer_noise import LayerNoise
 from napari_nonlocal.widgets.noise.values import NoiseValues
 
 Survey = tuple[NoiseFindings, ...]
-
-
-@dataclass
-class _Estimate:
-    """An image and a kind of model. Its survey is made once, by whichever thread asks first.
-
-    Models that were `given` to the layer earlier take the place of the estimated ones.
-    """
-
-    data: Any
-    layout: Layout
-    kind: str
-    given: Models | None = None
-    estimated: Survey | None = None
-
-    def survey(self, edits: list[Edits]) -> Survey:
-        if self.estimated is None:
-            self.estimated = survey_noise(self.data, self.kind, axes=self.layout.axes)
-        bases = self.given or [found.model for found in self.estimated]
-        models = [one.applied_to(base) for one, base in zip(edits, bases, strict=True)]
-        for model in models:
-            model.map_arrays(lambda values: AlignedArray.fit(values, self.layout, "The map"))
-        return tuple(replace(f, model=m) for f, m in zip(self.estimated, models, strict=True))
+_VALUES = {"photons": "Photons", "stabilized": "Stabilised values"}
 
 
 class NoiseWidget(Panel):
-    """Measure a layer's noise, correct the model, and convert layers with it."""
+    """Measure a layer's noise or calibrate a camera, correct the model, and convert with it."""
 
     def __init__(self, napari_viewer: napari.viewer.Viewer) -> None:
         super().__init__(napari_viewer)
         #: The findings for each channel, with the user's changes; empty until they are known.
         self.findings: Survey = ()
-        self._subject: _Estimate | None = None
-        self._typed: list[Any] = []
+        self._subject: LayerNoise | None = None
         self._background = Background(self)
         self.layer = LayerChoice(self, label="Image", tooltip="The layer to measure or convert.")
         self.axes = AxesControl(self, self.layer)
@@ -73,6 +58,7 @@ class NoiseWidget(Panel):
             tooltip="Automatic chooses between Gaussian and Poisson-Gaussian, the noise of cameras "
             "and photomultipliers.",
         )
+        self.profile = ProfilePicker(self)
         self._channel_names = ["Channel 0"]
         self.channel = ComboBox(
             choices=lambda _: [(name, at) for at, name in enumerate(self._channel_names)],
@@ -88,19 +74,29 @@ class NoiseWidget(Panel):
             text="Denoise with this model",
             tooltip="Make the denoising widgets use these values for this layer.",
         )
-        self.reset_button = PushButton(text="Reset", tooltip="Go back to the estimated values.")
-        self.conversions = NoiseConversions(self, self.layer, self.axes, self._model_source)
+        self.reset_button = PushButton(
+            text="Reset", tooltip="Forget what was typed for this layer."
+        )
+        self.conversions = NoiseConversions(self, self.layer, self._noise_of)
+        runner = self.conversions.runner
+        self.save_button = runner.button(
+            "Save profile…", "Save this model for other images, Batch and scripts.", self._save
+        )
+        self.camera = CameraCalibration(self, runner, self.profile)
         self.convert_fold = Fold("Convert", "Make new layers with this model.", self.conversions)
         self.extend(
             [
-                *(Form(self.layer), self.axes, Form(self.kind), self._channel_row),
-                *(self.summary, self.plot, self.warnings, self.values),
-                *(Row(self.use, self.reset_button), self.values.calibration, self.convert_fold),
+                *(Form(self.layer), self.axes, Form(self.kind), self.profile, self._channel_row),
+                *(self.summary, self.plot, self.warnings, self.values, self.use),
+                *(Row(self.save_button, self.reset_button), self.convert_fold),
+                Fold("Calibrate a camera", "Measure it from dark and flat frames.", self.camera),
+                self.values.calibration,
             ]
         )
         self.pin(self.conversions.runner)
         self.axes.updated.connect(self._on_image_changed)
-        self.kind.changed.connect(lambda: self._measure())
+        self.kind.changed.connect(self._on_edited)
+        self.profile.updated.connect(self._on_profile_changed)
         self.channel.changed.connect(self._on_channel_changed)
         self.values.edited.connect(self._on_edited)
         self.use.changed.connect(self._on_use_changed)
@@ -113,46 +109,67 @@ class NoiseWidget(Panel):
         """Whether the findings are still being worked out."""
         return self._background.busy
 
-    def _on_image_changed(self) -> None:
-        layer = self.layer.value
-        given = None if layer is None else given_noise(layer)
-        with self.use.changed.blocked(), self.kind.changed.blocked():
-            self.use.value = given is not None
-            if given is not None:
-                self.kind.value = given[0].name if len({m.name for m in given}) == 1 else "auto"
-        self._measure(given)
+    def _noise_of(self, layer: Image) -> LayerNoise:
+        """The layer with the values that were typed for it, and the widget's profile and maps."""
+        noted, profile, known = header(layer) | record(layer), self.profile.models, self._subject
+        if known is None or layer is not self.layer.value:
+            source = Source.of(finest(layer), axes_of(layer).letters)
+            known = LayerNoise(source, noted, "", (), {}, (), given_noise(layer) or ())
+        kind, typed = noted.get("typed_noise", (self.kind.value, ()))
+        count = len(known.source.layout.channels)
+        if count == 1 < len(profile) and "channel" in noted:
+            profile = profile[noted["channel"] :][:1] or profile
+        typed = typed if len(typed) == count else [{}] * count
+        return replace(known, kind=kind, typed=typed, maps=self.values.maps(), profile=profile)
 
-    def _measure(self, given: Models | None = None) -> None:
-        layer = self.layer.value
-        self._subject, self._channel_names = None, ["Channel 0"]
-        if layer is not None:
-            layout = layout_of(finest(layer), self.axes.current().letters)
-            fits = given is not None and len(given) == len(layout.channels)
-            self._subject = _Estimate(
-                finest(layer), layout, self.kind.value, given if fits else None
-            )
-            self._channel_names = channel_names(layout)
-        with self.channel.changed.blocked():
+    def _on_image_changed(self) -> None:
+        layer, self._subject, self._channel_names = self.layer.value, None, ["Channel 0"]
+        self._show(None)
+        try:
+            self._subject = layer and self._noise_of(layer)
+        except UserError as error:
+            self._on_failed(error)
+        if self._subject is not None:
+            self._channel_names = channel_names(self._subject.source.layout)
+            self.summary.say("Measuring…")
+            with self.kind.changed.blocked():
+                self.kind.value = self._subject.kind
+        is_raw = self._subject is not None and self._subject.state == "counts"
+        self.values.enabled = self.use.enabled = is_raw
+        with self.use.changed.blocked(), self.channel.changed.blocked():
+            self.use.value = layer is not None and given_noise(layer) is not None
             self.channel.reset_choices()
         self._channel_row.visible = len(self._channel_names) > 1
-        self._typed = [{} for _ in self._channel_names]
-        self._show(None)
-        if layer is not None:
-            self.summary.say("Measuring…")
         self._on_channel_changed()
 
     def _on_channel_changed(self) -> None:
-        self.values.set_typed(self._typed[self.channel.value])
+        if self._subject is not None:
+            self.values.typed = dict(self._noise_of(self.layer.value).typed[self.channel.value])
         self._update()
 
     def _on_edited(self) -> None:
-        self._typed[self.channel.value] = self.values.edits().values
+        """Typed values and the kind of model are kept in the layer, so they outlast the widget."""
+        if self._subject is not None:
+            before = self._noise_of(self.layer.value)
+            typed = list(before.typed)
+            typed[self.channel.value] = dict(self.values.typed)
+            note(self.layer.value, typed_noise=(self.kind.value, typed))
+            if before.kind != self.kind.value:
+                self._subject = replace(before, given=())
+        self._update()
+
+    def _on_profile_changed(self) -> None:
+        self._subject = self._subject and replace(self._subject, given=())
+        self.kind.enabled = not self.profile.models
         self._update()
 
     def _reset(self) -> None:
         for choice in self.values.map_layers.values():
             choice.value = None
-        self._measure()
+        if self._subject is not None:
+            note(self.layer.value, typed_noise=None)
+            self._subject = replace(self._subject, given=())
+        self._on_channel_changed()
 
     def _on_use_changed(self) -> None:
         if self.use.value:
@@ -160,31 +177,48 @@ class NoiseWidget(Panel):
         elif self.layer.value is not None:
             give_noise(self.layer.value, None)
 
-    def _survey_source(self) -> Callable[[], Survey]:
-        self.layer.required()
-        assert self._subject is not None
-        maps = self.values.edits().maps
-        return partial(self._subject.survey, [Edits(typed, maps) for typed in self._typed])
+    def _save(self) -> Run | None:
+        """A profile that nobody has changed is saved whole, and not as it fits this image."""
+        whole = self.profile.models
+        noise = None if whole and not self._subject else self._noise_of(self.layer.required())
+        if noise and whole and not (noise.maps or any(noise.typed)):
+            noise = None
+        target = ask_where_to_save(self.native, "Save", Path("camera"), {"Camera profile": ".json"})
+        if target is None:
+            return None
+        path, _, overwrite = target
 
-    def _model_source(self) -> Callable[[], Models]:
-        survey = self._survey_source()
-        return lambda: tuple(found.model for found in survey())
+        def done(_: None) -> str:
+            remember(path)
+            if whole and self.profile.path is None:
+                self.profile.load(path)
+            return f"Saved as {path.name}."
+
+        return Run(lambda _: save_models(noise.models() if noise else whole, path, overwrite), done)
 
     def _update(self) -> None:
         if self._subject is None:
             self._background.cancel()
             return
-        get_survey, channel = self._survey_source(), self.channel.value
+        noise, channel = self._noise_of(self.layer.value), self.channel.value
 
-        def work(_: Any) -> tuple[Survey, tuple[Notice, ...]]:
-            survey = get_survey()
-            return survey, survey[channel].warnings
+        def work(_: Any) -> tuple[Survey, list[Notice]]:
+            models = noise.models()
+            if noise.own:  # What is left of its noise says nothing about the model.
+                return tuple(NoiseFindings(model, np.zeros((1, 0, 0))) for model in models), []
+            survey = tuple(
+                replace(f, model=m) for f, m in zip(noise.findings(), models, strict=True)
+            )
+            unfit = misfits(models, noise.source, "of the profile") if name_of(models) else []
+            return survey, unfit or list(survey[channel].warnings)
 
         self._background.start(work, lambda outcome: self._on_surveyed(*outcome), self._on_failed)
 
-    def _on_surveyed(self, survey: Survey, warnings: tuple[Notice, ...]) -> None:
+    def _on_surveyed(self, survey: Survey, warnings: list[Notice]) -> None:
         self._show(survey[self.channel.value])
         self.findings = survey
+        if self._subject and (state := self._subject.state) != "counts":
+            self.summary.say(f"{_VALUES[state]}, made with: {self.summary.value}")
         repair = Fix("Repair hot pixels", self.conversions.repair_button.native.click)
         self.warnings.tell(warnings, {"hot-pixels": [repair]})
         if self.use.value:

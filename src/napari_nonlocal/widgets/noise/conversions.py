@@ -1,6 +1,7 @@
 """The conversions of the `Noise model` widget, each to a new layer."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,199 +10,170 @@ from magicgui.widgets import ComboBox, SpinBox
 from napari.layers import Image
 
 from napari_nonlocal.errors import InputError
-from napari_nonlocal.noise import NoiseModel, PoissonGaussian
 from napari_nonlocal.pipeline import conversions
 from napari_nonlocal.pipeline.hot_pixels import repair_hot_pixels
-from napari_nonlocal.pipeline.image.axes import Layout, is_lazy
-from napari_nonlocal.pipeline.image.source import Source
-from napari_nonlocal.pipeline.progress import Progress
+from napari_nonlocal.pipeline.image.axes import is_lazy
+from napari_nonlocal.pipeline.progress import Progress, part_of
 from napari_nonlocal.pipeline.sampling import sample_windows
-from napari_nonlocal.widgets.controls.axes import AxesControl
 from napari_nonlocal.widgets.controls.layer_choice import LayerChoice
 from napari_nonlocal.widgets.controls.layout import Column, Form, Row
+from napari_nonlocal.widgets.controls.messages import with_remedy
 from napari_nonlocal.widgets.controls.panel import Panel
 from napari_nonlocal.widgets.controls.runner import Run, Runner
+from napari_nonlocal.widgets.denoise.channels import ChannelLayers
 from napari_nonlocal.widgets.layers.axes import description
-from napari_nonlocal.widgets.layers.metadata import derived_image, finest, record
+from napari_nonlocal.widgets.layers.metadata import derived_image, record
 from napari_nonlocal.widgets.layers.results import add_layer
+from napari_nonlocal.widgets.noise.layer_noise import LayerNoise
 
-Models = tuple[NoiseModel, ...]
-
-#: The entry of a stabilised layer's record that holds its models.
-STABILISED = "stabilised_with"
-#: The chosen layer's models, as a function to call off the GUI thread.
-ModelSource = Callable[[], Callable[[], Models]]
+#: Makes a new layer's data (or None), the entries for its record, and a remark, off the GUI thread.
+Job = Callable[[LayerNoise, Progress], tuple[Any, dict[str, Any], str]]
 
 
 class NoiseConversions(Column):
-    """Buttons that convert the chosen layer with the model shown. The owner pins `runner`."""
+    """Buttons that convert the chosen layer and its other channels. The owner pins `runner`."""
 
     def __init__(
-        self, panel: Panel, layer: LayerChoice, axes: AxesControl, models: ModelSource
+        self, panel: Panel, layer: LayerChoice, noise_of: Callable[[Image], LayerNoise]
     ) -> None:
-        self._panel, self._layer, self._axes, self._models = panel, layer, axes, models
+        self._panel, self._layer, self._noise_of = panel, layer, noise_of
         self.runner = runner = Runner(panel)
+        self.others = ChannelLayers(panel, layer)
         self.stabilise_button = runner.button(
             "Stabilise",
             "Stabilise the variance: σ becomes 1 everywhere, as most filters expect. The new layer "
-            "remembers its model: filter it, choose the result as the image, and press Restore.",
-            self._stabilise,
+            "and its file remember the model.",
+            partial(self._convert, "stabilised", "stabilized"),
         )
         self.restore_button = runner.button(
-            "Restore", "Bring a stabilised and filtered layer back to its units.", self._restore
+            "Restore",
+            "Bring stabilised values back to counts, with the model that made them.",
+            partial(self._convert, "restored", "counts", "stabilized"),
+        )
+        self.photons_button = runner.button(
+            "Counts to photons",
+            "Subtract the offset and divide by the gain.",
+            partial(self._convert, "photons", "photons"),
+        )
+        self.counts_button = runner.button(
+            "Photons to counts",
+            "Multiply by the gain and add the offset.",
+            partial(self._convert, "counts", "counts", "photons"),
         )
         self.stabilised_layer = LayerChoice(
             panel,
-            nothing="Automatic",
-            accept=lambda one: STABILISED in record(one),
+            nothing="Its own, or the profile",
+            accept=lambda one: "conversion" in description(one),
             label="Restore as",
-            tooltip="The stabilised layer whose model restores the image. Automatic takes the "
-            "image's own, or that of the only stabilised layer of its shape.",
+            tooltip="For an image that has lost its model in another tool: the converted layer "
+            "that it came from. To use a file, choose it as the camera profile.",
         )
         self.inverse = ComboBox(
-            choices=[("Exact", "exact"), ("Asymptotic", "asymptotic")],
+            choices=[(n.replace("auto", "automatic").title(), n) for n in conversions.INVERSES],
             label="Inverse",
-            tooltip="Exact is unbiased at any light level. Asymptotic, as in Guo and Qin's paper, "
-            "reads too high at a few photons.",
-        )
-        self.photons_button = runner.button(
-            "Counts to photons", "Subtract the offset and divide by the gain.", self._photons
+            tooltip="Exact is unbiased for a filtered image, and Algebraic for one that is not; "
+            "Automatic measures which it is. Asymptotic, as in Guo and Qin's paper, reads too high "
+            "at a few photons.",
         )
         self.rician_button = runner.button(
             "Correct Rician bias",
             "Remove the excess brightness of dark regions from a magnitude image that was "
             "averaged, or smoothed by another filter. Type the σ of the raw image.",
-            lambda: self._run(conversions.correct_rician_bias, "bias-corrected"),
+            lambda: self._apply("bias-corrected", conversions.correct_rician_bias),
         )
         self.noise_button = runner.button(
             "Add noise",
             "Add simulated noise with the values above, to try a method on a clean image.",
-            lambda: self._run(partial(conversions.add_noise, seed=self.seed.value), "noisy"),
+            lambda: self._apply("noisy", partial(conversions.add_noise, seed=self.seed.value)),
         )
         self.repair_button = runner.button(
-            "Repair hot pixels", "Replace isolated pixels that are far too bright.", self._repair
+            "Repair hot pixels",
+            "Replace isolated pixels that are far too bright.",
+            lambda: self._run("repaired", _repaired),
         )
         self.seed = SpinBox(max=10**6, label="Noise seed", tooltip="The seed for Add noise.")
         super().__init__(
+            Form(self.others),
             Row(self.stabilise_button, self.restore_button),
-            Row(self.photons_button, self.rician_button),
-            Row(self.noise_button, self.repair_button),
-            Form(self.stabilised_layer, self.inverse, self.seed),
+            Row(self.photons_button, self.counts_button),
+            Form(self.stabilised_layer, self.inverse),
+            Row(self.noise_button, self.rician_button),
+            Form(self.seed, self.repair_button),
         )
+        self.others.reset_choices()
 
-    def _stabilise(self) -> Run:
-        return self._run(
-            conversions.Conversion("stabilized"), "stabilised", same_units=False, remember=True
-        )
+    def _convert(self, suffix: str, to: str, state: str | None = None) -> Run:
+        conversion = conversions.Conversion(to, state, self.inverse.value if state else "auto")
+        origin = state and self.stabilised_layer.value
+        if origin and record(origin).get("source") == self._layer.required().name:
+            raise InputError("The image is the original; choose the filtered layer as the image.")
+        if origin and self.others.layers[1:]:
+            raise InputError("“Restore as” suits one channel at a time; untick the others.")
+        picked, name = (self._noise_of(origin), origin.name) if origin else (None, "")
 
-    def _photons(self) -> Run:
-        def remark(models: Models) -> str:
-            unsure = any(
-                isinstance(m, PoissonGaussian) and not np.any(m.read_noise) for m in models
+        def job(noise: LayerNoise, progress: Progress) -> tuple[Any, dict[str, Any], str]:
+            given = noise.requested() if not state else noise.profile or "auto"
+            if picked:
+                given = [replace(model, profile=name) for model in picked.own]
+            plan = conversion.plan(noise.source, given, noise.noted)
+            kept = {key: noise.noted[key] for key in ("recipe", "channel") if key in noise.noted}
+            remark = " ".join([f": {plan.describe()}.", *map(with_remedy, plan.notices())])
+            return plan.tile_map.result(progress=progress), kept | plan.record, remark
+
+        return self._run(suffix, job)
+
+    def _apply(self, suffix: str, step: conversions.Step) -> Run:
+        def job(noise: LayerNoise, progress: Progress) -> tuple[Any, dict[str, Any], str]:
+            image, axes = noise.source.image, noise.source.layout.axes
+            return (
+                conversions.apply(image, noise.models(), step, axes=axes, progress=progress),
+                {},
+                ".",
             )
-            return " Type the offset; until then, read noise is counted as photons." * unsure
 
-        return self._run(
-            conversions.Conversion("photons"), "photons", same_units=False, remark=remark
-        )
+        return self._run(suffix, job)
 
-    def _restore(self) -> Run:
-        kept = record(self._origin(self._layer.required()))
-        return self._run(
-            conversions.Conversion("counts", inverse=self.inverse.value),
-            "restored",
-            same_units=False,
-            given=(lambda: kept[STABILISED], kept["axes"]),
-        )
+    def _run(self, suffix: str, job: Job) -> Run:
+        self._layer.required()
+        layers = self.others.layers
+        inputs = list(map(self._noise_of, layers))
 
-    def _origin(self, layer: Image) -> Image:
-        """The stabilised layer that `layer` is, or was filtered from."""
-        chosen = self.stabilised_layer.value
-        if chosen is None and STABILISED in record(layer):
-            return layer
-        known = self.stabilised_layer.choices if chosen is None else [chosen]
-        fitting = [one for one in known if one and finest(one).shape == finest(layer).shape]
-        if not fitting:
-            raise InputError(
-                f"No stabilised layer has the shape of “{layer.name}”: press Stabilise, filter "
-                "the new layer, and choose the result as the image."
-            )
-        if len(fitting) > 1:
-            raise InputError("Several stabilised layers fit; choose one under “Restore as”.")
-        if record(fitting[0])["source"] == layer.name:
-            raise InputError(
-                f"“{layer.name}” is the original; choose the stabilised or filtered layer as the "
-                "image."
-            )
-        return fitting[0]
+        def work(progress: Progress) -> Iterator[tuple[Any, ...]]:
+            for at, noise in enumerate(inputs):
+                data, entries, remark = job(noise, part_of(progress, at, len(inputs)))
+                # This reads a lazy result too, so its errors show now and not while it is drawn.
+                limits = None if data is None else _limits(data, noise)
+                yield data, entries, remark, {"contrast_limits": limits} if entries else {}
 
-    def _run(
-        self,
-        conversion: Any,
-        suffix: str,
-        *,
-        same_units: bool = True,
-        remember: bool = False,
-        remark: Callable[[Models], str] = lambda _: "",
-        given: tuple[Callable[[], Models], str] | None = None,
-    ) -> Run:
-        layer = self._layer.required()
-        data = finest(layer)
-        get_models, axes = given or (self._models(), self._axes.current().letters)
+        def done(outcomes: list[tuple[Any, ...]]) -> str:
+            said = []
+            for layer, (data, entries, remark, options) in zip(layers, outcomes, strict=True):
+                if data is not None:
+                    entries = description(layer) | entries
+                    made = derived_image(
+                        layer, data, suffix, entries=entries, same_units=not options, **options
+                    )
+                    add_layer(self._panel.viewer, made)
+                    remark = f"Added “{made.name}”{remark}"
+                said.append(remark)
+            return "\n".join(dict.fromkeys(said))
 
-        def work(progress: Progress) -> tuple[Any, Models, dict[str, Any]]:
-            models = get_models()
-            if isinstance(conversion, conversions.Conversion):
-                plan = conversion.plan(Source.of(data, axes), models, {})
-                result = plan.tile_map.result(progress=progress)
-            else:
-                result = conversions.apply(data, models, conversion, axes=axes, progress=progress)
-            # This reads a lazy result too, so its errors show now and not while it is drawn.
-            limits = _limits(result, axes)
-            return result, models, {} if same_units else {"contrast_limits": limits}
-
-        def done(outcome: tuple[Any, Models, dict[str, Any]]) -> str:
-            result, models, options = outcome
-            entries = (
-                description(layer) | {"axes": axes} | ({STABILISED: models} if remember else {})
-            )
-            made = derived_image(
-                layer, result, suffix, entries=entries, same_units=same_units, **options
-            )
-            add_layer(self._panel.viewer, made)
-            return f"Added “{made.name}”.{remark(models)}"
-
-        return Run(work, done, [layer])
-
-    def _repair(self) -> Run:
-        layer, axes, get_models = (
-            self._layer.required(),
-            self._axes.current().letters,
-            self._models(),
-        )
-        data = finest(layer)
-
-        def done(outcome: tuple[Any, Any]) -> str:
-            result, count = outcome
-            if not is_lazy(count) and count == 0:
-                return "No hot pixels were found."
-            made = derived_image(layer, result, "repaired", entries=description(layer))
-            add_layer(self._panel.viewer, made)
-            counted = (
-                "" if is_lazy(count) else f", with {count} hot pixel{'s' * (count > 1)} replaced"
-            )
-            return f"Added “{made.name}”{counted}."
-
-        return Run(
-            lambda progress: repair_hot_pixels(data, get_models(), axes=axes, progress=progress),
-            done,
-            [layer],
-        )
+        return Run(lambda progress: list(work(progress)), done, layers)
 
 
-def _limits(data: Any, axes: str) -> tuple[float, float]:
+def _repaired(noise: LayerNoise, progress: Progress) -> tuple[Any, dict[str, Any], str]:
+    image, axes = noise.source.image, noise.source.layout.axes
+    result, count = repair_hot_pixels(image, noise.models(), axes=axes, progress=progress)
+    if is_lazy(count):
+        return result, {}, "."
+    if not count:
+        return None, {}, "No hot pixels were found."
+    return result, {}, f", with {count} hot pixel{'s' * (count > 1)} replaced."
+
+
+def _limits(data: Any, noise: LayerNoise) -> tuple[float, float]:
     """The range of a sample of each channel."""
-    layout = Layout.of(data.shape, axes)
+    layout = noise.source.layout
     values = np.concatenate([sample_windows(data, layout, at).ravel() for at in layout.channels])
     values = values[np.isfinite(values)]
     low, high = (float(values.min()), float(values.max())) if values.size else (0.0, 0.0)

@@ -14,7 +14,6 @@ from napari_nonlocal.widgets.controls.layout import Column, Fold, Form
 from napari_nonlocal.widgets.controls.note import Note
 from napari_nonlocal.widgets.controls.panel import Panel
 from napari_nonlocal.widgets.layers.metadata import finest
-from napari_nonlocal.widgets.noise.edits import Edits
 
 _MAPS = {
     "sigma": ("σ map", "The noise's standard deviation at each pixel, in counts."),
@@ -59,7 +58,8 @@ class NoiseValues(Column):
             "Use layers that hold a value for each pixel, as from an sCMOS camera's calibration.",
             *self._map_rows.values(),
         )
-        self._typed: dict[str, Any] = {}
+        #: What was typed for the channel that is shown, by the field's name.
+        self.typed: dict[str, Any] = {}
         self._shown = dict.fromkeys(self.fields, "")
         for name, one in self.fields.items():
             one.native.editingFinished.connect(lambda name=name: self._on_typed(name))
@@ -67,14 +67,10 @@ class NoiseValues(Column):
             choice.changed.connect(lambda: self.edited.emit())
         self.show_model(None)
 
-    def edits(self) -> Edits:
+    def maps(self) -> dict[str, Any]:
+        """The arrays of the layers that are chosen as maps."""
         chosen = {name: choice.value for name, choice in self.map_layers.items()}
-        layers = {name: finest(layer) for name, layer in chosen.items() if layer is not None}
-        return Edits(dict(self._typed), layers)
-
-    def set_typed(self, values: Any) -> None:
-        """Restore the values that `edits().values` gave earlier."""
-        self._typed = dict(values)
+        return {name: finest(layer) for name, layer in chosen.items() if layer is not None}
 
     def show_model(self, model: NoiseModel | None) -> None:
         """Show the fields that the model has, with its values where those are known."""
@@ -99,10 +95,8 @@ class NoiseValues(Column):
         self._show("correlation", ", ".join(f"{one:.2g}" for one in model.correlation) or "0")
 
     def _knows_offset(self, model: PoissonGaussian) -> bool:
-        edits = self.edits()
-        return bool(
-            np.any(model.read_noise) or {"offset", "read_noise"} & {*edits.values, *edits.maps}
-        )
+        is_given = {"offset", "read_noise"} & {*self.typed, *self.maps()}
+        return bool(is_given or model.profile or np.any(model.read_noise))
 
     def _show(self, name: str, text: str) -> None:
         field = self.fields[name]
@@ -118,9 +112,9 @@ class NoiseValues(Column):
         words = text.replace("−", "-").replace(",", " " if name == "correlation" else ".").split()
         try:
             numbers = tuple(map(float, words))
-            self._typed[name] = numbers[0] if len(numbers) == 1 else numbers
+            self.typed[name] = numbers[0] if len(numbers) == 1 else numbers
         except ValueError:
-            self._typed[name] = text  # The model's validation then reports it.
+            self.typed[name] = text  # The model's validation then reports it.
         if not words:
-            del self._typed[name]
+            del self.typed[name]
         self.edited.emit()
