@@ -18,6 +18,8 @@ nav:
       - Colour and channels: how-to/colour.md
       - A folder: how-to/folder.md
       - A cluster: how-to/cluster.md
+      - Calibrate a camera: how-to/calibrate.md
+      - Another denoiser: how-to/other-denoiser.md
       - Fiji and ImageJ: how-to/fiji.md
   - Can I trust the result?:
       - Check a result: check.md

@@ -13,7 +13,7 @@ import tifffile
 from PIL import Image
 from qtpy.QtCore import QEventLoop, QTimer
 
-from napari_nonlocal import samples
+from napari_nonlocal import PoissonGaussian, samples
 from napari_nonlocal.cli.demo import save_figure
 from napari_nonlocal.widgets.denoise.gallery import Gallery
 from napari_nonlocal.widgets.denoise.plots import TIME
@@ -67,6 +67,35 @@ def batch(viewer):
         viewer.layers.clear()
 
 
+def noise(viewer):
+    """The Noise model widget after calibrating a simulated sCMOS camera."""
+    viewer.layers.clear()
+    viewer.window.remove_dock_widget("all")
+    rng, shape = np.random.default_rng(0), (256, 256)
+    camera = PoissonGaussian(
+        rng.normal(2, 0.05, shape), rng.normal(100, 2, shape), rng.lognormal(1, 0.3, shape)
+    )
+
+    def add(name, photons):
+        counts = camera.simulate(camera.counts(photons), rng).round().clip(0, 4095)
+        return viewer.add_image(counts.astype(np.uint16), name=name, visible=name == "cells")
+
+    dark = add("dark", np.zeros((100, *shape)))
+    vignetting = np.broadcast_to(1 - np.linspace(-0.6, 0.6, shape[1]) ** 2, (20, *shape))
+    flats = [add(f"flat {n}", n * vignetting) for n in (10, 50, 300, 2200)]
+    cells = add("cells", (samples.cells(clean=True, size=shape[0]) - 100).clip(0) / 2)
+    widget = viewer.window.add_plugin_dock_widget(PLUGIN, "Noise model")[1]
+    widget.camera_fold.heading.click()
+    for choice, layers in ((widget.camera.dark, [dark]), (widget.camera.flats, flats)):
+        viewer.layers.selection = layers
+        choice.layers_button.native.click()
+    viewer.layers.selection = [cells]
+    widget.camera.button.native.click()
+    wait(lambda: widget.camera.plot.figure is not None and not widget.busy)
+    widget.native.scroller.ensureWidgetVisible(widget.camera.plot.native, 0, 4)
+    shoot(viewer, "noise.png")
+
+
 def main():
     FOLDER.mkdir(exist_ok=True)
     figure = FOLDER / "before-after.png"
@@ -104,6 +133,7 @@ def main():
     widget.native.scroller.ensureWidgetVisible(plots.csv_button.native, 0, 4)
     shoot(viewer, "movie.png")
 
+    noise(viewer)
     batch(viewer)
     viewer.close()
 

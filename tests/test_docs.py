@@ -17,7 +17,13 @@ from napari_nonlocal.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
-PAGES_THAT_WRITE_THEIR_INPUT = ("README.md", "first-result.md", "movie.md")
+PAGES_THAT_WRITE_THEIR_INPUT = (
+    "README.md",
+    "first-result.md",
+    "movie.md",
+    "calibrate.md",
+    "other-denoiser.md",
+)
 IDENTIFIER = r"https://doi\.org/10\.\S+|arXiv:\d{4}\.\d+\."
 PUBLIC = {name: getattr(nl, name) for name in nl.__all__ if callable(getattr(nl, name))} | {
     f"samples.{name}": function

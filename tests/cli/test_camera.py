@@ -1,5 +1,6 @@
 """`calibrate`, `convert` and `--noise FILE`."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from noise_scenes import CAMERA, counts, light
 from scipy.ndimage import gaussian_filter
 
 import napari_nonlocal as nl
+from napari_nonlocal.io import save_series
 
 SENSOR = scmos((96, 128), np.random.default_rng(0))
 MAPS = nl.PoissonGaussian(SENSOR.gain, SENSOR.offset, SENSOR.read_noise)
@@ -49,10 +51,22 @@ def test_calibrate_takes_flats_after_one_flag_or_after_each():
     assert "never" in run(*command, "-o", "d.tif", "--overwrite", fails=True)
     assert "put --flat before" in run(*command, "a.tif", "-o", "x.json", fails=True)
     assert "too few frames" in run(*command, "--flat", "raw.tif", "-o", "x.json", fails=True)
-    assert "channels" in run(*command, "--flat", "two.ome.tif", "-o", "x.json", fails=True)
+    assert "differ in size" in run(*command, "--flat", "two.ome.tif", "-o", "x.json", fails=True)
     assert "gain from each image" in run(*command, "-o", "one.json", "--overwrite")
     denoise("raw.tif", "-o", "result.tif", "--noise", "one.json")
     assert nl.load_noise("result.tif").gain == pytest.approx(SENSOR.gain.mean(), rel=0.05)
+
+
+def test_frames_count_whatever_their_file_calls_them():
+    rng = np.random.default_rng(0)
+    dark, flat = (SENSOR.stack(n, 4, rng) for n in (0, 500))
+    tifffile.imwrite("channels.tif", dark, imagej=True)
+    tifffile.imwrite("colours.tif", flat, photometric="rgb", planarconfig="separate")
+    for frame in flat:
+        tifffile.imwrite("appended.tif", frame, append=True)
+    for name in ("colours", "appended"):
+        run("calibrate", "--dark", "channels.tif", "--flat", f"{name}.tif", "-o", f"{name}.json")
+        assert nl.load_noise(f"{name}.json") == nl.calibrate(dark, [flat])
 
 
 def test_noise_takes_a_profile_a_result_or_a_converted_file():
@@ -66,7 +80,10 @@ def test_noise_takes_a_profile_a_result_or_a_converted_file():
     assert "leave one out" in said
     said = denoise("raw.tif", "-o", "even.tif", "--noise", "even.tif", "--overwrite", fails=True)
     assert "never overwritten" in said
+    run("denoise", "raw.tif", "-o", "auto.tif", "--noise", "camera.json", "--no-check")
+    assert "OK" in run("check", "raw.tif", "auto.tif", "--noise", "camera.json")
     run("segment", "raw.tif", "-o", "labels.tif", "--noise", "camera.json")
+    assert "fixed pattern" in denoise("raw.tif", "-o", "x.tif", "--noise", "camera.json")
 
 
 def test_an_estimate_is_saved_as_a_profile():
@@ -82,7 +99,7 @@ def test_a_crop_and_another_gain_setting():
     assert nl.load_noise("a.tif") == MAPS.crop((8, 30), (80, 90))
     said = denoise("crop.tif", "-o", "a.tif", *profile, "--corner", "0,0", fails=True)
     assert "other settings" in said
-    write_tiff(Path("louder.tif"), (RAW - 80) * 3 - 0)
+    write_tiff(Path("louder.tif"), (RAW - 80) * 3)
     assert "another gain setting" in denoise("louder.tif", "-o", "b.tif", *profile)
     assert "another gain setting" in convert("louder.tif", "c.tif", "photons", *profile)
 
@@ -111,10 +128,20 @@ def test_a_file_that_lost_its_metadata_is_never_guessed_at():
         said = convert("smooth.tif", "back.tif", "counts", "--noise", source, "--overwrite")
         assert f"from “{source}”" in said
         assert pixels("back.tif").mean() - 100 == pytest.approx(RAW.mean() - 100, rel=0.01)
+    assert "it is raw" in convert("raw.tif", "x.tif", "counts", "--noise", "even.tif", fails=True)
     tifffile.imwrite("photons.tif", MAPS.photons(RAW))
     options = ("--from", "photons", "--noise", "camera.json", "--dtype", "uint16")
     convert("photons.tif", "exact.tif", "counts", *options)
     np.testing.assert_array_equal(pixels("exact.tif"), RAW)
+
+
+def test_a_file_that_was_cropped_with_its_metadata_takes_a_corner():
+    convert("raw.tif", "even.tif", "stabilized", "--noise", "camera.json")
+    whole = only("even.tif").squeezed()
+    save_series(replace(whole, data=whole.data[8:88, 30:120]), "crop.tif")
+    assert "does not fit" in convert("crop.tif", "back.tif", "counts", fails=True)
+    convert("crop.tif", "back.tif", "counts", "--noise", "even.tif", "--corner", "8,30")
+    assert pixels("back.tif").mean() == pytest.approx(RAW[8:88, 30:120].mean(), rel=0.001)
 
 
 def test_a_result_keeps_its_model_and_its_state():

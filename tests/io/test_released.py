@@ -4,8 +4,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from files import QUICK, counts
+from files import QUICK, counts, run
 
+import napari_nonlocal as nl
 from napari_nonlocal.io import open_series, read_recipe
 
 RELEASED = Path(__file__).parent / "released"
@@ -25,3 +26,18 @@ def test_a_released_picture_opens_whole():
     (series,) = open_series(RELEASED / "v1.png")
     again = read_recipe(RELEASED / "v1.png").apply(counts(16, 20))
     np.testing.assert_allclose(series.data[...], again, atol=1)
+
+
+def test_a_released_profile_opens_whole():
+    rows, columns = np.indices((16, 20))
+    full, dark = (nl.load_noise(RELEASED / f"profile-v1{kind}.json") for kind in ("", "-dark"))
+    assert full == nl.PoissonGaussian(2 + columns / 64, 10 + rows, 3)
+    assert dark == nl.PoissonGaussian(None, 10 + rows, 3)
+
+
+def test_a_released_converted_file_is_restored(tmp_path):
+    path = RELEASED / "converted-v1.ome.tif"
+    assert nl.load_noise(path) == (nl.PoissonGaussian(2, 10, 3), nl.PoissonGaussian(4, 10, 3))
+    run("convert", path, "-o", tmp_path / "back.tif", "--to", "counts", "--inverse", "algebraic")
+    (series,) = open_series(tmp_path / "back.tif")
+    np.testing.assert_allclose(series.data[...], counts(2, 16, 20) + 50, atol=1e-3)

@@ -144,6 +144,18 @@ def test_a_result_goes_to_photons_with_the_gain_in_its_recipe(viewer, open_widge
     assert means == pytest.approx([light().mean()] * 2, rel=0.01)
 
 
+def test_a_stabilised_layer_is_denoised_and_restored(qtbot, viewer, open_widget, do):
+    viewer.add_image(counts())
+    widget, denoiser = open_widget("Noise model"), open_widget("Non-local means")
+    do(widget, widget.conversions.stabilise_button)
+    denoiser.layer.value = viewer.layers[-1]
+    press(qtbot, denoiser)
+    widget.layer.value = viewer.layers[-1]
+    assert "stored with the image" in do(widget, widget.conversions.restore_button)
+    clean = CAMERA.counts(light())
+    assert rmse(viewer.layers[-1].data, clean) < rmse(counts(), clean) / 2
+
+
 def test_denoising_with_the_profile_of_a_larger_sensor(qtbot, viewer, open_widget, choose):
     MAPS.save("camera.json")
     viewer.add_image(RAW[10:110, 40:140])
@@ -162,6 +174,7 @@ def test_denoising_with_the_profile_of_a_larger_sensor(qtbot, viewer, open_widge
     assert widget.form.noise.warning.value == ""
     press(qtbot, widget)
     assert recipe_of(viewer.layers[-1]).noise == (MAPS.crop((10, 40), (100, 100)),)
+    assert "fixed pattern" in noise_line(qtbot, widget)
     nl.PoissonGaussian(8, 100, 12).save("high gain.json")
     choose(picker, "high gain.json")
     noise_line(qtbot, widget)
@@ -179,6 +192,7 @@ def test_batch_converts_and_denoises_with_a_profile(qtbot, open_widget, choose):
         pick(widget.task, task)
         widget.folder.line_edit.value, widget.output.line_edit.value = folder, output
         assert press(qtbot, widget).startswith("1 converted")
+        pick(widget.profile.choice, "None")
     np.testing.assert_allclose(
         only("even/a_stabilized.ome.tif").data, MAPS.stabilize(RAW), atol=1e-4
     )
@@ -187,6 +201,7 @@ def test_batch_converts_and_denoises_with_a_profile(qtbot, open_widget, choose):
     )
     assert "stored with the image" in summary_rows("back/summary.csv")[0]["noise"]
     pick(widget.task, "Denoise")
+    pick(widget.profile.choice, "camera.json")
     widget.folder.line_edit.value, widget.output.line_edit.value = "raw", "out"
     assert press(qtbot, widget).startswith("1 denoised")
     assert nl.load_noise("out/a_denoised.ome.tif") == MAPS

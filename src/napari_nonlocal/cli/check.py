@@ -6,11 +6,16 @@ import click
 
 from napari_nonlocal.analysis.check import check_source
 from napari_nonlocal.analysis.check.objects import as_csv
-from napari_nonlocal.cli.options import axes_option, chosen_series, overwrite_option
+from napari_nonlocal.cli.options import (
+    axes_option,
+    chosen_noise,
+    chosen_series,
+    noise_option,
+    overwrite_option,
+)
 from napari_nonlocal.cli.remedies import with_remedy
 from napari_nonlocal.errors import InputError
 from napari_nonlocal.io import Series, open_series
-from napari_nonlocal.noise import ESTIMATES
 from napari_nonlocal.pipeline.image.source import Source
 
 #: The exit code. 1 means bad input, and 2 bad options.
@@ -20,13 +25,7 @@ _FOUND_PROBLEMS = 3
 @click.command("check")
 @click.argument("path", metavar="INPUT")
 @click.argument("result_path", metavar="RESULT")
-@click.option(
-    "--noise",
-    type=click.Choice(ESTIMATES, case_sensitive=False),
-    default="auto",
-    show_default=True,
-    help="The noise model to estimate.",
-)
+@noise_option
 @click.option("--series", type=click.IntRange(1), help="The series of INPUT, counted from 1.")
 @click.option("--labels", metavar="FILE", help="A label image. Each object's sum is compared.")
 @click.option(
@@ -46,7 +45,8 @@ _FOUND_PROBLEMS = 3
 def command(
     path: str,
     result_path: str,
-    noise: str,
+    noise: str | Path,
+    corner: str,
     series: int | None,
     labels: str | None,
     table: Path | None,
@@ -75,7 +75,7 @@ def command(
     found = check_source(
         Source.of(raw.data, raw.axes),
         _in_axes_of(raw, result),
-        noise,
+        chosen_noise(noise, corner),
         labels and _in_axes_of(raw, _same_series(labels, series)),
         names=raw.channel_names,
     )

@@ -78,15 +78,18 @@ def read_stacks(dark: Mapping[str, Any], flats: Mapping[str, Any]) -> tuple[Any,
 
 
 def _opened(stacks: Mapping[str, Any]) -> dict[str, Any]:
-    """Every series of a file is a stack."""
-    found = {name: stack for name, stack in stacks.items() if not isinstance(stack, Path)}
-    for name in stacks.keys() - found.keys():
-        every = open_series(stacks[name])
-        for number, series in enumerate(every, 1):
-            if series.layout.length("C") * series.layout.length("S") > 1:
-                raise InputError(f"{name} has several channels; calibrate with raw frames of one.")
-            found[f"{name} ({number})" if every[1:] else name] = series.squeezed().data
-    return dict(sorted(found.items()))
+    """Every series of a file is a stack, unless each is one frame.
+
+    The first axis counts frames whatever its name, as files often call it depth or channels.
+    """
+    found = {}
+    for name, stack in stacks.items():
+        is_file = isinstance(stack, Path)
+        every = (
+            [one.squeezed().data for one in open_series(stack, axes="T")] if is_file else [stack]
+        )
+        found |= {f"{name} ({n})" if every[1:] else name: one for n, one in enumerate(every, 1)}
+    return found
 
 
 def parsed_corner(text: str) -> tuple[int, ...] | None:

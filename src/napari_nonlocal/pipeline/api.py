@@ -165,7 +165,7 @@ def _plan(image: Any, axes: Any, mask: Any, labels: Any, guide: Any, **options: 
     options["workers"] = checked_workers(options["workers"])
     check_progress(options["progress"])
     made = make_plan(Source.of(image, axes, mask, labels, guide=guide), **options)
-    for notice in made.notices():
+    for notice in (one for one in made.notices() if one.kind != "pattern"):
         text = f"{notice.text} {_REMEDIES.get(notice.kind, '')}".strip()
         warnings.warn(NoiseWarning(text, notice.kind), stacklevel=3)
     return made

@@ -133,6 +133,11 @@ class Conversion:
             raise InputError(f"The image's values are {state} already.")
         if self.to != "counts" and np.dtype(dtype).kind != "f":
             raise InputError(f"Values that are {self.to} have fractions, so need floats.", "dtype")
+        if state == "stabilized" and np.dtype(source.image.dtype).kind != "f":
+            raise InputError(
+                "Stabilised values are floats, and this image has whole numbers: it is raw, or was "
+                "rescaled when it was saved. Keep 32-bit floats in other tools."
+            )
         given = () if isinstance(noise, str) else all_of(noise, NoiseModel, "noise")
         origin, remarks = f"from {name_of(given)}" if name_of(given) else "as given", []
         if self.state not in (None, state):
@@ -144,9 +149,9 @@ class Conversion:
             origin = origin if given else "estimated"
         elif state == "counts" and given and not given[0].lacks_gain:
             models = given
-        elif own and (stated or state == "counts"):
+        elif own and (stated or state == "counts") and given != own:
             models, origin = own, "stored with the image"
-            remarks += [Notice("", "The image's own model is used.")] * (given not in ((), own))
+            remarks += [Notice("", "The image's own model is used.")] * bool(given)
         elif not (models := given):
             raise InputError(
                 f"The image does not say which model made its values {state}, and that cannot be "

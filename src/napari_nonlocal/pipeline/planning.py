@@ -16,7 +16,7 @@ from napari_nonlocal.noise.estimation.findings import NoiseFindings
 from napari_nonlocal.pipeline.filtering import Filtering, Labelling, Unfiltered
 from napari_nonlocal.pipeline.image.source import Source
 from napari_nonlocal.pipeline.noise_estimate import channel_names, survey_noise
-from napari_nonlocal.pipeline.profiles import fitted, misfits, name_of
+from napari_nonlocal.pipeline.profiles import fitted, misfits, name_of, pattern_notices
 from napari_nonlocal.pipeline.progress import Progress
 from napari_nonlocal.pipeline.recipe import Recipe, all_of, filtering_map, settled
 from napari_nonlocal.pipeline.tiling.tile_map import TileMap
@@ -62,6 +62,7 @@ class Plan:
             notices.append(Notice("uneven", "The noise level varies from place to place."))
         if profile := name_of(recipe.noise):
             notices += misfits(recipe.noise, self.source, f"of {profile}")
+            notices += pattern_notices(recipe.noise)
         mended = {"hot-pixels": recipe.hot_pixels, "stripes": recipe.remove_stripes}
         return [one for one in notices if not mended.get(one.kind)]
 

@@ -30,7 +30,7 @@ def fitted(models: Models, source: Source) -> Models:
     models = tuple(cut[model] for model in models)
     if not any(model.lacks_gain for model in models):
         return models
-    return tuple(map(_with_gain, models, _findings(models, source, PoissonGaussian.name)))
+    return tuple(map(_with_gain, models, evened_findings(models, source, PoissonGaussian.name)))
 
 
 def name_of(models: Models) -> str:
@@ -61,7 +61,7 @@ def cropped(model: NoiseModel, layout: Layout) -> NoiseModel:
 def misfits(models: Models, source: Source, origin: str) -> list[Notice]:
     """A notice for each channel whose noise is not that of its `fitted` model from `origin`."""
     notices, models = [], source.layout.per_channel(models, "noise")
-    for at, (model, found) in enumerate(zip(models, _findings(models, source), strict=True)):
+    for at, (model, found) in enumerate(zip(models, evened_findings(models, source), strict=True)):
         stated, measured = typical_sigma(model, found), typical_sigma(found.model, found)
         if measured and not 1 / GREATEST_MISFIT < stated / measured < GREATEST_MISFIT:
             text = (
@@ -71,6 +71,13 @@ def misfits(models: Models, source: Source, origin: str) -> list[Notice]:
             )
             notices.append(Notice("noise-misfit", text))
     return notices
+
+
+def pattern_notices(models: Models) -> list[Notice]:
+    """Denoising gives each pixel's expected count, so maps of the offset or gain show in it."""
+    text = "The result keeps the camera's fixed pattern; convert it to photons to remove that."
+    has_pattern = any(np.ndim(one) for model in models for one in model.linear_units())
+    return [Notice("pattern", text)] * has_pattern
 
 
 def typical_sigma(model: NoiseModel, found: NoiseFindings) -> float:
@@ -95,7 +102,7 @@ def _with_gain(model: Any, found: NoiseFindings) -> NoiseModel:
     return replace(model, gain=gain)
 
 
-def _findings(models: Models, source: Source, kind: str = "auto") -> list[NoiseFindings]:
+def evened_findings(models: Models, source: Source, kind: str = "auto") -> list[NoiseFindings]:
     """Each channel's noise, without the pattern of its model's maps, which would pass for noise."""
     axes, mask = source.layout.axes, source.arrays.get("mask")
     surveys = {

@@ -7,7 +7,7 @@ from napari_nonlocal.errors import Notice
 from napari_nonlocal.noise.models.maps import in_words
 from napari_nonlocal.pipeline.noise_estimate import channel_names
 from napari_nonlocal.pipeline.planning import notices_of
-from napari_nonlocal.pipeline.profiles import misfits, typical_sigma
+from napari_nonlocal.pipeline.profiles import misfits, pattern_notices, typical_sigma
 from napari_nonlocal.widgets.controls.background import Background
 from napari_nonlocal.widgets.controls.layout import Column, Form
 from napari_nonlocal.widgets.controls.messages import Fixes, error_notice
@@ -81,4 +81,5 @@ def _summary(image: NoisyImage, origin: str) -> _NoiseSummary:
             notices.append(Notice("uneven", "The noise is uneven, and only Auto adapts to that."))
         return _NoiseSummary("\n".join(lines), details, tuple(notices))
     unfit = misfits(models, image.source(), origin)
-    return _NoiseSummary("\n".join([*lines, f"({origin})"]), details, tuple(unfit))
+    lines += [f"({origin})", *(notice.text for notice in pattern_notices(models))]
+    return _NoiseSummary("\n".join(lines), details, tuple(unfit))

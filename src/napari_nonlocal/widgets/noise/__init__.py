@@ -16,7 +16,7 @@ from napari_nonlocal.noise.estimation.findings import NoiseFindings, variance_at
 from napari_nonlocal.noise.models.base import save_models
 from napari_nonlocal.pipeline.image.source import Source
 from napari_nonlocal.pipeline.noise_estimate import channel_names
-from napari_nonlocal.pipeline.profiles import misfits, name_of
+from napari_nonlocal.pipeline.profiles import evened_findings, misfits, name_of
 from napari_nonlocal.widgets.controls.axes import AxesControl
 from napari_nonlocal.widgets.controls.background import Background
 from napari_nonlocal.widgets.controls.dialogs import ask_where_to_save
@@ -83,13 +83,14 @@ class NoiseWidget(Panel):
             "Save profile…", "Save this model for other images, Batch and scripts.", self._save
         )
         self.camera = CameraCalibration(self, runner, self.profile)
+        self.camera_fold = Fold("Calibrate a camera", "From dark and flat frames.", self.camera)
         self.convert_fold = Fold("Convert", "Make new layers with this model.", self.conversions)
         self.extend(
             [
                 *(Form(self.layer), self.axes, Form(self.kind), self.profile, self._channel_row),
                 *(self.summary, self.plot, self.warnings, self.values, self.use),
                 *(Row(self.save_button, self.reset_button), self.convert_fold),
-                Fold("Calibrate a camera", "Measure it from dark and flat frames.", self.camera),
+                self.camera_fold,
                 self.values.calibration,
             ]
         )
@@ -206,9 +207,8 @@ class NoiseWidget(Panel):
             models = noise.models()
             if noise.own:  # What is left of its noise says nothing about the model.
                 return tuple(NoiseFindings(model, np.zeros((1, 0, 0))) for model in models), []
-            survey = tuple(
-                replace(f, model=m) for f, m in zip(noise.findings(), models, strict=True)
-            )
+            found = evened_findings(models, noise.source) if name_of(models) else noise.findings()
+            survey = tuple(replace(f, model=m) for f, m in zip(found, models, strict=True))
             unfit = misfits(models, noise.source, "of the profile") if name_of(models) else []
             return survey, unfit or list(survey[channel].warnings)
 
