@@ -2,9 +2,11 @@
 
 python dev.py demo [--save FIGURE.png]   install the plugin and open napari on a sample
 python dev.py test [PYTEST OPTIONS]      run ruff, mypy, the import rules and the tests
+python dev.py files [PYTEST OPTIONS]     test files, batches and the command on Python 3.13
+python dev.py wine [PYTEST OPTIONS]      run the tests on Windows' Python, under Wine (Debian)
 python dev.py docs [build]               serve the manual, or write it to build/site
 
-On Debian and Ubuntu, demo and test also install the system libraries that they lack.
+On Debian and Ubuntu, these also install the system libraries that they lack.
 """
 
 import os
@@ -26,6 +28,7 @@ QT_PACKAGES = """
 """
 # The tests open results in ImageJ itself, with a Java program that runs from its source.
 IMAGEJ_PACKAGES = ("libij-java", "default-jdk-headless")
+WINE_PACKAGES = ("wine", "wine64", "gcc-mingw-w64-x86-64-win32")
 
 
 def run(*command: object) -> None:
@@ -80,12 +83,21 @@ def install(*requirements: object) -> None:
     run_installer(PYTHON, "-m", "pip", "install", *quiet, *requirements)
 
 
+def newer_python() -> str:
+    """Python 3.13. pyenv's launcher is on the path even for a version that it has not selected."""
+    pyenv = Path(os.getenv("PYENV_ROOT") or Path.home() / ".pyenv")
+    found = [*pyenv.glob("versions/3.13.*/bin/python3.13"), shutil.which("python3.13")]
+    return str(found[0] or "python3.13")
+
+
 def main(command: str = "", *options: str) -> None:
     if sys.version_info < (3, 11):  # noqa: UP036
         sys.exit("napari-nonlocal needs Python 3.11 or newer.")
     headless = sys.platform == "linux" and not (
         os.getenv("DISPLAY") or os.getenv("WAYLAND_DISPLAY")
     )
+    screen = ["xvfb-run", "--auto-servernum", "--server-args=-screen 0 1600x1000x24"] * headless
+    screen_packages = ["xvfb", "xauth"] * headless
     if command == "demo":
         if headless and not options:
             print("There is no display, so the demo is saved as a picture.", flush=True)
@@ -95,13 +107,17 @@ def main(command: str = "", *options: str) -> None:
         print("Installing napari and the plugin; the first time takes a few minutes.", flush=True)
         install("--editable", f"{ROOT}[all]")
         run(PYTHON.with_name("napari-nonlocal"), "demo", *options)
-    elif command == "test":
-        install_system_packages(*IMAGEJ_PACKAGES, *(("xvfb", "xauth") if headless else ()))
+    elif command in ("test", "files"):
+        install_system_packages(*IMAGEJ_PACKAGES, *screen_packages)
         install("tox")
-        screen = ["xvfb-run", "--auto-servernum", "--server-args=-screen 0 1600x1000x24"]
-        tox = [PYTHON, "-m", "tox", "run", "-c", ROOT, "-e", "all"]
+        chosen = ["all"] if command == "test" else ["files", "--discover", newer_python()]
+        tox = [PYTHON, "-m", "tox", "run", "-c", ROOT, "-e", *chosen]
         run_installer(*tox, "--notest")
-        run(*screen * headless, *tox, "--skip-pkg-install", "--", *options)
+        run(*screen, *tox, "--skip-pkg-install", "--", *options)
+    elif command == "wine":
+        install_system_packages(*WINE_PACKAGES, *screen_packages)
+        install("uv")
+        run(*screen, PYTHON, ROOT / "scripts/wine.py", *options)
     elif command == "docs" and options in ((), ("build",)):
         install("--editable", f"{ROOT}[docs]")
         action = ("build", "--strict", "--clean") if options else ("serve",)

@@ -22,6 +22,8 @@ jobs:
         env: [py-pyqt6, py-pyside6]
         include:
           - { os: ubuntu-latest, python: "3.11", env: "lint,package,oldest" }
+          - { os: ubuntu-latest, python: "3.13", env: files }
+          - { os: windows-latest, python: "3.14", env: py-pyqt6 }
     steps:
       - uses: actions/checkout@v4
         with:
