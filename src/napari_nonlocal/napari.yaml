@@ -88,19 +88,20 @@ contributions:
       # All TIFFs or none: napari remembers a choice of reader for the file extension.
       filename_patterns:
         ["*.nd2", "*.czi", "*.lif", "*.mrc", "*.mrcs", "*.map", "*.rec", "*.st", "*.zarr", "*.zarr/*",
-         "*.tif", "*.tiff", "*.btf", "*.tf8", "*.lsm", "*.stk", "*.ome"]
+         "*.tif", "*.tiff", "*.btf", "*.tf8", "*.lsm", "*.stk", "*.ome", "*.h5", "*.hdf5", "*.hdf", "*.nwb"]
+  # A wider choice of layers ranks after napari's own writer, which so keeps `layer.save("a.tif")`
+  # and `layer.save("a")`.
   writers:
     - command: napari-nonlocal.write_ome_tiff
       display_name: OME-TIFF
-      layer_types: ["image+"]
+      layer_types: ["image+", "labels*"]
       filename_extensions: [".ome.tif", ".ome.tiff"]
     - command: napari-nonlocal.write_ome_zarr
       display_name: OME-Zarr
-      layer_types: ["image+"]
+      layer_types: ["image+", "labels*"]
       filename_extensions: [".ome.zarr", ".zarr"]
     - command: napari-nonlocal.write_imagej
       display_name: ImageJ TIFF
-      # A wider choice of layers ranks after napari's own writer, which so keeps `layer.save("a.tif")`.
       layer_types: ["image+", "labels*"]
       filename_extensions: [".tif", ".tiff"]
   sample_data:

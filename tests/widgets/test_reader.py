@@ -87,7 +87,7 @@ def test_a_tiff_that_only_napari_can_read_still_opens(viewer, remembered, tmp_pa
 
 
 def test_every_ending_that_can_be_read_is_claimed(open_widget):
-    for suffix in set(INPUT_FORMATS) - {".png", ".h5", ".hdf5", ".hdf", ".nwb"}:
+    for suffix in set(INPUT_FORMATS) - {".png"}:  # napari's own reader loses nothing of a PNG.
         readers = PluginManager.instance().iter_compatible_readers([f"a{suffix}"])
         assert "napari-nonlocal" in [reader.plugin_name for reader in readers], suffix
 
