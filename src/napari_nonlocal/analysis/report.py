@@ -14,7 +14,7 @@ from PIL import Image
 
 from napari_nonlocal.analysis.check import Check, check_plan
 from napari_nonlocal.analysis.check.maps import scaled_residual
-from napari_nonlocal.analysis.check.objects import CHANGED, as_text
+from napari_nonlocal.analysis.check.objects import as_text, count_changed
 from napari_nonlocal.analysis.check.residual import SIGNIFICANT
 from napari_nonlocal.analysis.recipe_text import Context, methods_paragraph
 from napari_nonlocal.errors import InputError, Notice
@@ -133,11 +133,8 @@ def _verdict(check: Check, warnings: Sequence[Notice]) -> str:
 def _objects(table: np.ndarray) -> Iterator[str]:
     columns = as_text(table, 2000)
     yield _tag("h2", "Objects")
-    yield _tag(
-        "p",
-        f"{table['changed'].sum()} of {len(table)} sums changed by over {CHANGED:g} standard "
-        f"errors of the raw sum. Those come first; {len(columns['label'])} rows are shown.",
-    )
+    shown = len(columns["label"])
+    yield _tag("p", f"{count_changed(table)} Those come first; {shown} rows are shown.")
     yield f"<table><tr>{''.join(_tag('th', name) for name in columns)}</tr>"
     for row in zip(*columns.values(), strict=True):
         yield f"<tr>{''.join(_tag('td', cell) for cell in row)}</tr>"

@@ -1,31 +1,30 @@
 """The `Check` widget."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 from magicgui.widgets import Table
 from napari.components import ViewerModel
-from napari.layers import Image, Labels, Layer
+from napari.layers import Labels, Layer
 
-from napari_nonlocal.analysis.check import Check, check_source
-from napari_nonlocal.analysis.check.objects import as_csv, as_text
+from napari_nonlocal.analysis.check import PASSED, Check, check_source
+from napari_nonlocal.analysis.check.objects import as_csv, as_text, count_changed
 from napari_nonlocal.analysis.check.residual import SIGNIFICANT
 from napari_nonlocal.errors import InputError
-from napari_nonlocal.pipeline.image.axes import Box
 from napari_nonlocal.pipeline.image.source import Source
 from napari_nonlocal.pipeline.progress import Progress
 from napari_nonlocal.pipeline.recipe import Recipe
 from napari_nonlocal.widgets.controls.axes import AxesControl
-from napari_nonlocal.widgets.controls.dialogs import suggested_path
+from napari_nonlocal.widgets.controls.dialogs import SaveTarget, suggested_path
 from napari_nonlocal.widgets.controls.layer_choice import LayerChoice
 from napari_nonlocal.widgets.controls.layout import Form, Row
-from napari_nonlocal.widgets.controls.messages import with_remedy
+from napari_nonlocal.widgets.controls.messages import REMEDIES
 from napari_nonlocal.widgets.controls.note import Note
 from napari_nonlocal.widgets.controls.panel import Panel
 from napari_nonlocal.widgets.controls.runner import Run, Runner
+from napari_nonlocal.widgets.layers.calibration import header
 from napari_nonlocal.widgets.layers.metadata import derived_labels, finest, given_noise, record
 from napari_nonlocal.widgets.layers.overlays import on_grid
 from napari_nonlocal.widgets.layers.results import add_layer, part_layer, remove_layers, source_of
@@ -34,6 +33,8 @@ from napari_nonlocal.widgets.layers.view import whole
 _MOST_ROWS = 500
 #: The map of a larger image is computed as it is viewed.
 _MOST_MAPPED = 2**24
+_MAP_STYLE: dict[str, Any] = {"colormap": "magenta", "blending": "additive", "rgb": False}
+_MAP_STYLE |= {"contrast_limits": (0, 2 * SIGNIFICANT), "gamma": 1, "opacity": 1}
 
 
 class CheckWidget(Panel):
@@ -64,9 +65,13 @@ class CheckWidget(Panel):
         self.run_button = runner.button(
             "Check", "Test whether only noise was removed.", self._prepare, main=True
         )
-        self.table_button = runner.button("Save the table…", "As a CSV file.", self._save_table)
+        self.table_button = runner.button(
+            "Save the table…", "As a CSV file.", partial(self._save, "table", ".csv")
+        )
         self.report_button = runner.button(
-            "Save a report…", "One HTML page with pictures, verdict and table.", self._save_report
+            "Save a report…",
+            "One HTML page with pictures, verdict and table.",
+            partial(self._save, "report", ".html"),
         )
         choices = Form(self.layer, self.result, self.objects)
         self.extend([choices, self.axes, self.verdict, self.improvement, self.legend, self.table])
@@ -100,78 +105,67 @@ class CheckWidget(Panel):
         region = record(result).get("region", ()) if source_of(result) is raw else ()
         box = tuple(slice(*span) for span in region) or whole(raw)
         noise, read_labels = given_noise(raw) or "auto", on_grid(labels, raw)
-        names = record(raw).get("channels", ())
+        names, colours = record(raw).get("channels", ()), tuple(range(raw.ndim, len(box)))
 
         def work(progress: Progress) -> tuple[Check, Any, Any]:
-            source, objects = Source.of(image, letters), read_labels()
-            found = check_source(source, denoised, noise, objects, box, names, progress)
+            source, marked = Source.of(image, letters), read_labels()
+            found = check_source(source, denoised, noise, marked, box, names, progress)
             is_large = math.prod(denoised.shape) > _MOST_MAPPED
             scores = found.lazy_map() if is_large else np.asarray(found.map)
-            return found, scores[..., :3].max(axis=-1) if is_rgb else scores, objects
+            if (table := found.objects) is not None:
+                marked = (marked * np.isin(marked, table["label"][table["changed"]])).max(colours)
+                marked = np.broadcast_to(marked, image.shape[: marked.ndim])
+            return found, scores.max(colours), marked
 
-        is_rgb = raw.rgb
-        used = [one for one in (raw, result, labels) if one is not None]
-        return Run(work, lambda outcome: self._show(raw, result, box, *outcome), used)
+        def done(outcome: tuple[Check, Any, Any]) -> None:
+            found, scores, marked = outcome
+            options = _MAP_STYLE | {"name": f"{result.name} check", "entries": {"helper": True}}
+            layers = [part_layer(raw, scores, box[: raw.ndim], "", same_units=False, **options)]
+            if found.objects is not None and found.objects["changed"].any():
+                layers += [derived_labels(raw, marked, "changed objects", entries={"helper": True})]
+                layers[-1].contour = 1
+            self._show(found, layers)
 
-    def _show(
-        self, raw: Image, result: Image, box: Box, found: Check, scores: Any, labels: Any
-    ) -> None:
+        return Run(work, done, [one for one in (raw, result, labels) if one is not None])
+
+    def _show(self, found: Check, layers: list[Layer]) -> None:
         remove_layers(self.viewer, self._shown)
-        options: dict[str, Any] = {"colormap": "magenta", "blending": "additive", "rgb": False}
-        options |= {"contrast_limits": (0, 2 * SIGNIFICANT), "gamma": 1, "opacity": 1}
-        options |= {"name": f"{result.name} check", "entries": {"helper": True}}
-        self._shown = [part_layer(raw, scores, box[: raw.ndim], "", same_units=False, **options)]
-        legend = "Magenta marks where what was removed is not noise."
-        if not isinstance(scores, np.ndarray):
-            legend += " That layer is large, so it is computed as you view it, and starts hidden."
-        if (objects := found.objects) is not None:
-            changed = objects["changed"]
-            self.table.value = as_text(objects, _MOST_ROWS)
-            self.table.native.resizeColumnsToContents()
-            legend += (
-                f"\nObjects that changed by more than noise: {changed.sum()} of {len(changed)}."
-            )
-            if changed.any():
-                marked = np.isin(labels, objects["label"][changed]) * labels
-                marked = np.broadcast_to(
-                    marked[..., 0] if raw.rgb else marked, finest(raw).shape[: raw.ndim]
-                )
-                self._shown.append(
-                    derived_labels(raw, marked, "changed objects", entries={"helper": True})
-                )
-        for layer in self._shown:
+        for layer in layers:
             add_layer(self.viewer, layer)
-        self.found, self.table.visible = found, objects is not None
-        problems = "\n".join(map(with_remedy, found.notices))
+        self.found, self._shown, has_table = found, layers, found.objects is not None
+        remedies = dict.fromkeys(REMEDIES.get(notice.kind, "") for notice in found.notices)
+        lines = [*(f"• {text}" for text in found.problems), " ".join(remedies)]
         self.verdict.say(
-            problems or "What was removed looks like noise.", "good" if found.ok else "warning"
+            PASSED if found.ok else "\n".join(lines), "good" if found.ok else "warning"
         )
         self.improvement.say(f"Estimated improvement: {found.gain_text}")
-        self.legend.say(legend)
-        self.runner.set_usable(self.table_button, objects is not None)
+        legend = ["Magenta marks where what was removed is not noise."]
+        legend += ["That layer is computed as you view it, and starts hidden."] * (
+            not layers[0].visible
+        )
+        if found.objects is not None:
+            self.table.value = as_text(found.objects, _MOST_ROWS)
+            self.table.native.resizeColumnsToContents()
+            legend += [count_changed(found.objects)]
+        self.legend.say(" ".join(legend))
+        self.table.visible = has_table
+        self.runner.set_usable(self.table_button, has_table)
         self.runner.set_usable(self.report_button, True)
 
-    def _save_table(self) -> Run | None:
-        assert self.found is not None
-        return self._save("objects", {"CSV": ".csv"}, partial(as_csv, self.found.objects))
+    def _save(self, what: str, ending: str) -> Run | None:
+        found, result = self.found, self.result.value
+        context, title = header(result) | record(result), result.name
+        assert found is not None
 
-    def _save_report(self) -> Run | None:
-        from napari_nonlocal.analysis.report import check_page
+        def write(target: SaveTarget, _: Progress) -> None:
+            from napari_nonlocal.analysis.report import check_page, write_text  # Slow to load.
 
-        assert self.found is not None
-        context = record(self.result.value)
-        recipe = Recipe.from_dict(context["recipe"]) if "recipe" in context else None
-        page = partial(
-            check_page, self.found, recipe, title=self.result.value.name, context=context
-        )
-        return self._save("report", {"Web page": ".html"}, page)
+            if ending == ".csv":
+                text = as_csv(found.objects)
+            else:
+                recipe = Recipe.from_dict(context["recipe"]) if "recipe" in context else None
+                text = check_page(found, recipe, title=title, context=context)
+            write_text(target.path, text, overwrite=target.overwrite)
 
-    def _save(self, what: str, endings: dict[str, str], text: Callable[[], str]) -> Run | None:
-        from napari_nonlocal.analysis.report import write_text
-
-        return self.runner.saving(
-            f"Save the {what}",
-            suggested_path(self.layer.value, what),
-            endings,
-            lambda target, _: write_text(target.path, text(), overwrite=target.overwrite),
-        )
+        suggested = suggested_path(self.layer.value, what)
+        return self.runner.saving(f"Save the {what}", suggested, {what.title(): ending}, write)

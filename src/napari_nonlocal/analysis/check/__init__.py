@@ -10,7 +10,7 @@ import numpy as np
 
 from napari_nonlocal.analysis.check.improvement import closest_options, decibels, estimated_risks
 from napari_nonlocal.analysis.check.maps import difference, significance
-from napari_nonlocal.analysis.check.objects import object_table
+from napari_nonlocal.analysis.check.objects import count_changed, object_table
 from napari_nonlocal.analysis.check.residual import Residual, problems
 from napari_nonlocal.analysis.check.windows import ImagePair
 from napari_nonlocal.errors import InputError, Notice
@@ -29,6 +29,7 @@ _PLANE_PILOTS, _STACK_PILOTS = (1, 2**16, 4), (64, 2**18, 2)
 _MISFIT = 2.0
 #: The share of the objects that may change by more than their noise.
 _MOST_CHANGED = 0.1
+PASSED = "What was removed looks like noise."
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +98,7 @@ class Check:
         return significance(self.pair.stacked(), with_edges)
 
     def __str__(self) -> str:
-        verdict = " ".join(self.problems) or "What was removed looks like noise."
+        verdict = " ".join(self.problems) or PASSED
         return f"{verdict} Estimated gain: {self.gain_text}"
 
 
@@ -232,9 +233,8 @@ def _check(
         own = _distinct([*problems(found, stack_name), *risk.problems()], risk.misfit)
         notices += [replace(one, text=f"{name}: " * (len(names) > 1) + one.text) for one in own]
     objects = None if labels is None else object_table(stacked, labels, layout.axes)
-    if objects is not None and (changed := objects["changed"]).mean() > _MOST_CHANGED:
-        text = f"{changed.sum()} of {len(changed)} objects changed by more than noise explains."
-        notices.append(Notice("changed-objects", text))
+    if objects is not None and objects["changed"].mean() > _MOST_CHANGED:
+        notices.append(Notice("changed-objects", count_changed(objects)))
     return Check(
         tuple(notices),
         decibels(risks, "error"),

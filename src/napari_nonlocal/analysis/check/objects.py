@@ -14,7 +14,7 @@ from napari_nonlocal.pipeline.image.axes import Box
 from napari_nonlocal.pipeline.tiling.chunks import chunk_boxes
 
 #: An object has changed from this many standard errors on. By chance, 3 in 1,000 do at most.
-CHANGED = 3.0
+_CHANGED = 3.0
 
 
 def object_table(pair: ImagePair, labels: Any, axes: str) -> np.ndarray:
@@ -37,7 +37,7 @@ def object_table(pair: ImagePair, labels: Any, axes: str) -> np.ndarray:
     columns |= {"pixels": pixels.astype(int), "raw_sum": raw, "denoised_sum": denoised}
     columns["standard_error"] = np.sqrt(variance.clip(0))
     # A result in 32-bit floats is rounded, which must not count where there is no noise.
-    limit = CHANGED * columns["standard_error"] + 1e-6 * np.abs(raw)
+    limit = _CHANGED * columns["standard_error"] + 1e-6 * np.abs(raw)
     columns["changed"] = ~(np.abs(denoised - raw) <= limit)
     dtype = [(name, column.dtype) for name, column in columns.items()]
     return np.array(list(zip(*columns.values(), strict=True)), dtype)
@@ -81,6 +81,11 @@ def _grouped(keys: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarr
     """The distinct rows of `keys`, and the sum of the rows of `values` for each."""
     distinct, group = np.unique(keys, axis=0, return_inverse=True)
     return distinct, np.column_stack([np.bincount(group.ravel(), column) for column in values.T])
+
+
+def count_changed(table: np.ndarray) -> str:
+    """A sentence that sums up the table."""
+    return f"{table['changed'].sum()} of {len(table)} objects changed by more than noise explains."
 
 
 def as_csv(table: Any) -> str:

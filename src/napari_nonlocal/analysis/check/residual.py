@@ -25,7 +25,8 @@ from napari_nonlocal.noise import NoiseModel
 SIGNIFICANT = 6.0
 #: A single pixel is an outlier from this z-score on. It counts no higher in a box, and is no spot.
 OUTLIER = 4.5
-#: Up to this share of the pixels may be outliers, since a camera has its defects.
+#: Up to this share of the pixels may be outliers, since a camera has its defects; four times as
+#: many if it is known to have noisy pixels.
 MOST_OUTLIERS = 5e-4
 #: The sides of the boxes within a plane, and their lengths along time and depth.
 _SIDES, _LENGTHS = (3, 7, 15), (4, 16, 64, 512)
@@ -82,8 +83,12 @@ class Residual:
         low, high = np.quantile(self.stated, (0.01, 0.99))
         photon = self.photon * (high > 2 * low or not self.model.adaptive)
         scores = self._scores(self.values, variance, photon, (1, 1, 1, 1))
+        allowed = MOST_OUTLIERS * (1 + 3 * self.model.noisy_pixels)
         # A zero is a dead or a thresholded pixel, and no detail.
-        yield "pixels", np.abs(scores) * _outliers(scores * (self.image != 0), variance > 0)
+        yield (
+            "pixels",
+            np.abs(scores) * _outliers(scores * (self.image != 0), variance > 0, allowed),
+        )
         values = self.values * OUTLIER / np.maximum(np.abs(scores), OUTLIER)
         most = _MOST_VARIANCE if self.spectra.is_white else _MOST_VARIANCE_CORRELATED
         boxes = [(1, 1, side, side) for side in _SIDES] + [
@@ -151,7 +156,7 @@ class Residual:
         return flat, flat & (left > _MOST_KEPT * before)
 
 
-def _outliers(scores: np.ndarray, valid: np.ndarray) -> np.ndarray:
+def _outliers(scores: np.ndarray, valid: np.ndarray, allowed: float) -> np.ndarray:
     """Lone pixels in one tail, if there are too many for the noise and for a camera's defects.
 
     Noise may have any shape, so each tail is extrapolated from its own 20% and 5% quantiles as an
@@ -163,14 +168,15 @@ def _outliers(scores: np.ndarray, valid: np.ndarray) -> np.ndarray:
         tails.append(side > max(OUTLIER, outer + 4 * (outer - inner)))
     fewer, more = sorted(tails, key=np.sum)
     chance = 3 * math.sqrt(more.sum() + fewer.sum())
-    return more & (more.sum() - fewer.sum() > max(MOST_OUTLIERS * valid.sum(), chance))
+    return more & (more.sum() - fewer.sum() > max(allowed * valid.sum(), chance))
 
 
 def _excess_variance(scores: np.ndarray, box: tuple[int, ...], most: float) -> np.ndarray:
     """By how many standard errors the local variance exceeds `most`, at its larger scores."""
     size = np.minimum(np.multiply(box, (4, 4, _POOLED, _POOLED)), scores.shape)
+    # Frames may share a pattern, so they count for no more than one full plane would.
     variance = ndimage.uniform_filter(np.minimum(scores**2, OUTLIER**2), size)
-    excess = (variance / most - 1) / math.sqrt(2 / np.prod(size / box))
+    excess = (variance / most - 1) / math.sqrt(2 / min(np.prod(size / box), _POOLED**2))
     return excess * ((excess > SIGNIFICANT) & (scores**2 > variance))
 
 

@@ -6,6 +6,7 @@ and they change the process's warning filters while they run.
 
 import threading
 from collections.abc import Callable
+from concurrent.futures import CancelledError
 from time import monotonic
 from typing import Any
 
@@ -22,30 +23,21 @@ _SHORTEST_SAMPLE_SECONDS = 0.4
 _POLL_MILLISECONDS = 15
 
 
-class Cancelled(Exception):
-    """Raised inside the work, by its progress callback, to unwind it."""
-
-
 class Task(threading.Thread):
     """Runs `work(progress)`. The GUI polls it, so no Qt object is ever touched from here."""
 
     def __init__(self, work: Work) -> None:
-        super().__init__(name="napari-nonlocal")
+        super().__init__(target=self._do, args=(work,), name="napari-nonlocal")
         self.result: Any = None
         self.error: Exception | None = None
         self.cancelled = False
         self.fraction = 0.0
-        self._work: Work | None = work
         self._first_step: tuple[float, float] | None = None
         self._end: float | None = None
 
-    def run(self) -> None:
-        work, self._work = self._work, None
-        assert work is not None
+    def _do(self, work: Work) -> None:
         try:
             self.result = work(self._progress)
-        except Cancelled:
-            self.cancelled = True
         except Exception as error:
             self.error = error
 
@@ -56,7 +48,7 @@ class Task(threading.Thread):
 
     def _progress(self, done: float, total: float) -> None:
         if self.cancelled or not threading.main_thread().is_alive():
-            raise Cancelled
+            raise CancelledError
         fraction, now = done / total if total else 0.0, monotonic()
         if fraction <= self.fraction:
             return

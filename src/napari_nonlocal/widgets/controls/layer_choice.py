@@ -7,7 +7,6 @@ from magicgui.widgets import ComboBox
 from napari.layers import Image, Layer
 
 from napari_nonlocal.errors import InputError
-from napari_nonlocal.widgets.controls.layout import narrow
 from napari_nonlocal.widgets.controls.panel import Panel
 from napari_nonlocal.widgets.layers.metadata import record
 from napari_nonlocal.widgets.layers.results import rearranging, source_of
@@ -38,7 +37,6 @@ class LayerChoice(ComboBox):
             return fitting if nothing is None else [(nothing, None), *fitting]
 
         super().__init__(choices=choices, **options)
-        narrow(self)
         self._layers = panel.viewer.layers
         if nothing is None:
             self._follow()

@@ -1,5 +1,6 @@
 """Containers that make all of the plugin's widgets look alike."""
 
+from collections.abc import Callable
 from typing import Any
 
 from magicgui.widgets import Container, Widget
@@ -18,7 +19,6 @@ from superqt import QCollapsible
 
 _LABEL_WIDTH = 106
 _ARROW_WIDTH = 40  # With the padding, in a combo box.
-_ANY_HEIGHT = 2**24 - 1  # Qt's QWIDGETSIZE_MAX
 _ARROW_COLOR = "#868e93"  # Visible in both themes.
 
 
@@ -45,10 +45,11 @@ class Form(Column):
         super().__init__(*widgets, labels=True, **options)
         for widget in widgets:
             if isinstance(widget.native, QComboBox):
-                narrow(widget)
+                _narrow(widget.native)
             for part in (widget.native, *widget.native.children()):
                 if isinstance(part, QComboBox | QAbstractSlider | QAbstractSpinBox):
-                    _WheelGuard(part)
+                    part.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
+                    EventHook(part, QEvent.Type.Wheel, _scroll_past)
             line = widget.native.parentWidget()
             if line is not self.native:  # Buttons and check boxes carry their own text.
                 label = line.layout().itemAt(0).widget()
@@ -62,38 +63,34 @@ def relabel(control: Widget, text: str) -> None:
     control.native.parentWidget().layout().itemAt(0).widget().setText(text)
 
 
-class _WheelGuard(QObject):
-    """Lets the wheel scroll the panel, and not change whichever control passes under the mouse."""
+class EventHook(QObject):
+    """Passes one type of a Qt widget's events to `handler`, which returns true to end them."""
 
-    def __init__(self, control: Any) -> None:
-        super().__init__(control)
-        control.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
-        control.installEventFilter(self)
+    def __init__(self, widget: Any, kind: QEvent.Type, handler: Callable[[Any, Any], Any]) -> None:
+        super().__init__(widget)
+        self._kind, self._handler = kind, handler
+        widget.installEventFilter(self)
 
-    def eventFilter(self, watched: Any, event: Any) -> bool:
-        if event.type() != QEvent.Type.Wheel or watched.hasFocus():
-            return False
-        event.ignore()
-        return True
+    def eventFilter(self, widget: Any, event: Any) -> bool:
+        return event.type() == self._kind and bool(self._handler(widget, event))
 
 
-class _MiddleElider(QObject):
+def _scroll_past(control: Any, wheel: Any) -> bool:
+    """Let the wheel scroll the panel, and not change whichever control passes under the mouse."""
+    wheel.ignore()
+    return not control.hasFocus()
+
+
+def _paint_elided(box: Any, _: Any) -> bool:
     """Names of layers tend to differ at their ends, which Qt would cut off."""
-
-    def __init__(self, box: Any) -> None:
-        super().__init__(box)
-        box.view().setTextElideMode(Qt.TextElideMode.ElideMiddle)
-        box.installEventFilter(self)
-
-    def eventFilter(self, box: Any, event: Any) -> bool:
-        if event.type() != QEvent.Type.Paint:
-            return False
-        painter, option = QStylePainter(box), QStyleOptionComboBox()
-        option.initFrom(box)
-        option.currentText = elided(box, box.currentText(), box.width() - _ARROW_WIDTH)
-        painter.drawComplexControl(QStyle.ComplexControl.CC_ComboBox, option)
-        painter.drawControl(QStyle.ControlElement.CE_ComboBoxLabel, option)
-        return True
+    if box.isEditable():
+        return False
+    painter, option = QStylePainter(box), QStyleOptionComboBox()
+    option.initFrom(box)
+    option.currentText = elided(box, box.currentText(), box.width() - _ARROW_WIDTH)
+    painter.drawComplexControl(QStyle.ComplexControl.CC_ComboBox, option)
+    painter.drawControl(QStyle.ControlElement.CE_ComboBoxLabel, option)
+    return True
 
 
 def elided(widget: Any, text: str, width: int) -> str:
@@ -126,15 +123,14 @@ class Fold(Column):
 
     def _on_toggled(self, is_open: bool) -> None:
         # superqt fixes the height on opening, which would cut off text that appears later.
-        self.body.native.setMaximumHeight(_ANY_HEIGHT)
+        self.body.native.setMaximumHeight(self.native.maximumHeight())
         self.body.visible = is_open
 
 
-def narrow(choice: Widget) -> None:
+def _narrow(box: Any) -> None:
     """Keep a long entry in a combo box from widening the dock, and cut it in the middle."""
-    box = choice.native
-    if not box.isEditable() and box.findChild(_MiddleElider) is None:
-        _MiddleElider(box)
+    EventHook(box, QEvent.Type.Paint, _paint_elided)
+    box.view().setTextElideMode(Qt.TextElideMode.ElideMiddle)
     box.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
     box.setMinimumContentsLength(6)
     box.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 from magicgui.widgets import Label
-from qtpy.QtCore import QEvent, QObject
+from qtpy.QtCore import QEvent
 from qtpy.QtGui import QImage, QPixmap
 from qtpy.QtWidgets import QSizePolicy
 
 from napari_nonlocal.widgets.controls.background import Background
+from napari_nonlocal.widgets.controls.layout import EventHook
 from napari_nonlocal.widgets.controls.messages import error_text
 from napari_nonlocal.widgets.controls.note import theme_of
 from napari_nonlocal.widgets.controls.panel import Panel
@@ -35,7 +36,7 @@ class Plot(Label):
         self._background = Background(panel)
         self.native.setFixedHeight(height)
         self.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
-        self._resizes = _Resizes(self.native, self._render)
+        EventHook(self.native, QEvent.Type.Resize, self._render)
         panel.listen(panel.viewer.events.theme, self._render)
 
     def draw(self, draw: Callable[[Any], None] | None) -> None:
@@ -65,18 +66,6 @@ class Plot(Label):
         image = QImage(pixels.tobytes(), width, height, QImage.Format.Format_RGBA8888).copy()
         image.setDevicePixelRatio(ratio)
         self.native.setPixmap(QPixmap.fromImage(image))
-
-
-class _Resizes(QObject):
-    def __init__(self, widget: Any, callback: Callable[[], None]) -> None:
-        super().__init__(widget)
-        self._callback = callback
-        widget.installEventFilter(self)
-
-    def eventFilter(self, watched: Any, event: Any) -> bool:
-        if event.type() == QEvent.Type.Resize:
-            self._callback()
-        return False
 
 
 def _figure(draw: Callable[[Any], None], size: tuple[int, int], ratio: float, theme: Any) -> Any:

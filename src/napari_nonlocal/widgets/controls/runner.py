@@ -1,7 +1,6 @@
 """Buttons that start long work, with its progress, the time left, Cancel and the outcome."""
 
 import math
-import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -22,8 +21,6 @@ from napari_nonlocal.widgets.controls.panel import Panel
 Write = Callable[[SaveTarget, Progress], Sequence[str] | None]
 
 _END = object()
-_STEPS = 1000
-_PATIENCE_SECONDS = 3
 
 
 @dataclass(frozen=True)
@@ -45,7 +42,7 @@ class Runner(Column):
     """The progress bar, Cancel button and message that a panel's buttons share."""
 
     def __init__(self, panel: Panel) -> None:
-        self.bar = ProgressBar(max=_STEPS, tooltip="The progress of the run.")
+        self.bar = ProgressBar(tooltip="The progress of the run.")
         self.cancel_button = PushButton(text="Cancel", tooltip="Stop the work.")
         self.message = Advice(panel)
         self._running = Row(self.bar, self.cancel_button)
@@ -53,7 +50,6 @@ class Runner(Column):
         self._panel = panel
         self._is_usable: dict[PushButton, bool] = {}
         self._layers: Sequence[Layer] = ()
-        self._started = 0.0
         self._fixes: Fixes = {}
         self._background = Background(panel, self._show_progress)
         self.cancel_button.min_width = 70
@@ -93,7 +89,7 @@ class Runner(Column):
             return
         if run is None:
             return
-        self._layers, self._fixes, self._started = run.layers, run.fixes, time.monotonic()
+        self._layers, self._fixes = run.layers, run.fixes
         self.message.say("")
         self._set_running(True)
         self._background.start(
@@ -149,21 +145,18 @@ class Runner(Column):
             button.enabled = is_usable and not running
         self.cancel_button.enabled = self._running.visible = running
         self.bar.value = 0
-        self.bar.native.setFormat("Preparing…")
+        self.bar.native.setFormat("Preparing (slow on first use)…")
         if not running:
             self._layers = ()
 
     def _show_progress(self, task: Task) -> None:
-        waited = time.monotonic() - self._started
-        self.bar.value = min(int(task.fraction * _STEPS), _STEPS)
+        self.bar.value = int(min(task.fraction, 1) * self.bar.max)
         if task.fraction >= 1:
             self.bar.native.setFormat("Finishing…")
         elif (left := task.seconds_left) is not None:
             self.bar.native.setFormat(f"%p%, {duration(math.ceil(left) or 1)} left")
         elif task.fraction:
             self.bar.native.setFormat("%p%")
-        elif waited > _PATIENCE_SECONDS:
-            self.bar.native.setFormat("Preparing (slow on first use)…")
 
     def _on_layer_removed(self, event: Any) -> None:
         if event.value in self._layers:
