@@ -94,7 +94,7 @@ def test_a_stage_that_reads_more_than_it_asked_for_is_stopped():
 
 @given(st.integers(1, 200), st.sampled_from([1, 2, 4, 24, 48]), st.data())
 def test_splines_are_the_triangles_that_plain_interpolation_gives(length, pitch, data):
-    splines = Splines(whole((1, 1, length)), (1, 1, pitch))
+    splines = Splines.over(whole((1, 1, length)), (1, 1, pitch))
     count, line = splines.counts[2], (slice(0, 1), slice(0, 1))
     tops = (np.arange(count) + 0.5) * pitch - 0.5
     naive = np.array([np.interp(np.arange(length), tops, one) for one in np.eye(count)])

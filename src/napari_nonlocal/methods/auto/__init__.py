@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_nonlocal._references import HERBRETEAU
 from napari_nonlocal._settings import setting
-from napari_nonlocal.methods.auto import cascade, faint
+from napari_nonlocal.methods.auto import cascade, smoothing
 from napari_nonlocal.methods.auto.levels import levels_for
 from napari_nonlocal.methods.base import Method
 from napari_nonlocal.methods.block import Block, Geometry
@@ -102,7 +102,7 @@ class Auto(Method):
             return self._for_thin_images().as_stages(view)
         noise, levels = view.shared(LocalNoise.measure), levels_for(geometry, self.effort)
         filtered = cascade.cascade(levels, view.pixels, noise.level, view.frames.start)
-        return Estimate(faint.mixed(view, filtered, noise), filtered)
+        return Estimate(smoothing.mixed(view, filtered, noise), filtered)
 
     def _for_thin_images(self) -> NLM:
         return NLM(math.sqrt(self.variance_factor), 5, 15, shrinkage_size=5)
@@ -111,7 +111,7 @@ class Auto(Method):
 @functools.lru_cache(maxsize=16)
 def _reach(geometry: Geometry, effort: str) -> tuple[int, ...]:
     filtered = cascade.reach(levels_for(geometry, effort))
-    widest = np.maximum(filtered, faint.reach(geometry))
+    widest = np.maximum(filtered, smoothing.reach(geometry))
     return tuple((widest * (np.array(geometry.shape) > 1)).tolist())
 
 

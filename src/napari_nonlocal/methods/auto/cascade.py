@@ -10,8 +10,7 @@ from napari_nonlocal.methods.auto.filters import Context, Groups, SlidingDct
 from napari_nonlocal.methods.auto.levels import Level
 from napari_nonlocal.methods.stages import noise_level
 from napari_nonlocal.methods.stages.noise_level import NoiseLevel
-from napari_nonlocal.methods.stages.pyramid import FILTER_RADIUS, coarse_box, enlarge, halved
-from napari_nonlocal.methods.stages.stage import Input, Region, Stage
+from napari_nonlocal.methods.stages.stage import Input, Stage
 
 
 def cascade(levels: Sequence[Level], values: Stage, noise: NoiseLevel, frame: int) -> Stage:
@@ -38,15 +37,14 @@ def _merged(levels: Sequence[Level], contexts: Sequence[Context], values: Stage)
         fine = groups.solved(values, fine, context, averaged=number < len(level.passes))
     if len(levels) == 1:
         return Stage(fine.threads, fine.shape, [fine.near()], lambda box: (fine[box][own],))
-    scales = level.scale, levels[1].scale
-    coarse = _merged(levels[1:], contexts[1:], halved(values, *scales))
+    scale = levels[1].scale
+    coarse = _merged(levels[1:], contexts[1:], scale.reduced(values))
 
     def split(box: Box) -> tuple[np.ndarray, np.ndarray]:
-        needed = coarse_box(box, *scales)
-        smooth = enlarge(Region.at(needed, coarse[needed]), box, *scales)
+        smooth = scale.enlarged(coarse, box)
         return fine[box][own] - smooth, smooth
 
-    inputs = [[fine.near(), Input(coarse, lambda box: coarse_box(box, *scales))]]
+    inputs = [[fine.near(), Input(coarse, scale.sources)]]
     return filters.merged(level.merge, Stage(fine.threads, fine.shape, inputs, split), context)
 
 
@@ -66,4 +64,4 @@ def reach(levels: Sequence[Level]) -> np.ndarray:
     if not coarser:
         return own
     steps = np.subtract(coarser[0].scale.halvings, scale.halvings)
-    return merge[0] + np.maximum(own, (reach(coarser) << steps) + steps * (2 * FILTER_RADIUS - 1))
+    return merge[0] + np.maximum(own, (reach(coarser) << steps) + steps * (2 * len(scale.taps) - 1))

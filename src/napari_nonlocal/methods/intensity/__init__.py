@@ -10,6 +10,8 @@ Deledalle, Papadakis, Salmon and Vaiter, SIAM Journal on Imaging Sciences, 2017.
 https://doi.org/10.1137/16M1080318
 """
 
+from typing import Any
+
 import numpy as np
 
 from napari_nonlocal._boxes import Box, grow, shape_of
@@ -17,7 +19,6 @@ from napari_nonlocal.kernels.resample import box_sum
 from napari_nonlocal.methods.base import BlockFilter
 from napari_nonlocal.methods.block import Block, Geometry
 from napari_nonlocal.methods.intensity import local_sums, spots
-from napari_nonlocal.methods.stages.noise_level import LocalNoise
 from napari_nonlocal.methods.stages.pyramid import SMALLEST_SIDE
 from napari_nonlocal.methods.stages.stage import Stage
 from napari_nonlocal.methods.stages.view import Estimate, View
@@ -33,9 +34,11 @@ def restored(view: View, estimate: Estimate) -> Stage:
     unit = abs(float(np.mean(view.model.linear_units()[1])))
     near = view.pixels.near(_NEGATIVES_AROUND)
 
-    def residual(box: Box, values: np.ndarray) -> tuple[np.ndarray]:
+    def residual(box: Box, values: np.ndarray) -> tuple[np.ndarray, Any]:
         difference = np.subtract(view.layer("noisy", box), values, dtype=np.float64)
-        return (np.divide(difference, unit, out=np.empty(values.shape, np.float32)),)
+        out = np.empty(values.shape, np.float32)
+        free = np.float32(1) if (kept := view.layer("kept", box)) is None else np.float32(~kept)
+        return np.divide(difference, unit, out=out), np.broadcast_to(free, out.shape)
 
     def counted(box: Box, values: np.ndarray) -> np.ndarray:
         """Where photons are counted from zero, no result is negative."""
@@ -53,7 +56,7 @@ def restored(view: View, estimate: Estimate) -> Stage:
     first = view.stage([result.near(), near], lambda box: residual(box, counted(box, result[box])))
     left = first
     if filtered is not None and min(shape[1:]) >= SMALLEST_SIDE:
-        spotless = spots.corrected(view, filtered, first, view.shared(LocalNoise.measure).for_spots)
+        spotless = spots.corrected(view, filtered, first)
         left = view.stage(
             [spotless.near(), near], lambda box: residual(box, less(box, spotless[box]))
         )
@@ -70,5 +73,5 @@ def filtered(method: BlockFilter, block: Block) -> np.ndarray:
 
 def reach(geometry: Geometry, of_filter: np.ndarray) -> np.ndarray:
     """How far along (Z, Y, X) a restored pixel depends on the image, given the filter's reach."""
-    total = local_sums.reach(geometry) + spots.reach(geometry, of_filter, of_filter)
+    total = local_sums.reach(geometry) + spots.reach(geometry, of_filter)
     return total * (np.array(geometry.shape) > 1)

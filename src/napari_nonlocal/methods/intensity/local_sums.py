@@ -32,7 +32,7 @@ def reach(geometry: Geometry) -> np.ndarray:
 
 def corrected(view: View, residuals: Stage, unit: float) -> Stage:
     """The `residuals`, which are counted in `unit`s of the image's, without their local sums."""
-    splines = Splines(view.extent or whole(view.geometry.shape), _spacing(view.geometry))
+    splines = Splines.over(view.extent or whole(view.geometry.shape), _spacing(view.geometry))
     weights = view.stage(
         [residuals.near(), view.pixels.near()],
         lambda box: _weights(view, residuals[box], unit, box),

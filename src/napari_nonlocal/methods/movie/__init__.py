@@ -99,7 +99,7 @@ class Temporal(BlockFilter):
             box = around(view.core, self.margin, view.geometry.shape)
             view = view.holding(gaps.filled(view.read(box)), box)
             wanted = relative(shared(window, frames), window)
-            splines = Splines((slice(0, window.stop - window.start),), (_POOLED_FRAMES,))
+            splines = Splines.over((slice(0, window.stop - window.start),), (_POOLED_FRAMES,))
             computed, pooling = splines.matrix(wanted)
             before, tail = tail, np.empty((time.overlap, *view.geometry.shape))
             yield replace(

@@ -52,13 +52,12 @@ def _binning(start: int, length: int, size: int) -> Taps:
     return Taps.of(pixels, inside / inside.sum(axis=1, keepdims=True), length)
 
 
-def covariance(lags: tuple[float, ...], length: int, binning: int = 1) -> np.ndarray:
-    """That of `length` means of `binning` pixels in a row, in unit noise with these `lags`."""
-    places = np.arange(length * binning)
-    pixels = np.append(lags, 0 * places)[np.abs(places[:, None] - places)]
-    return pixels.reshape(length, binning, length, binning).mean(axis=(1, 3))
+def covariance(autocorrelation: tuple[float, ...], length: int) -> np.ndarray:
+    """The covariance matrix of `length` pixels in a row, in unit noise."""
+    places = np.arange(length)
+    return np.append(autocorrelation, 0 * places)[np.abs(places[:, None] - places)]
 
 
-def filtered_variance(taps: np.ndarray, lags: tuple[float, ...], binning: int = 1) -> np.ndarray:
-    """What the filters in the last axis of `taps` leave of such noise."""
-    return ((taps @ covariance(lags, taps.shape[-1], binning)) * taps).sum(axis=-1)
+def filtered_variance(taps: np.ndarray, autocorrelation: tuple[float, ...]) -> np.ndarray:
+    """hᵀ C h: what each filter h in the last axis of `taps` leaves of such noise."""
+    return ((taps @ covariance(autocorrelation, taps.shape[-1])) * taps).sum(axis=-1)

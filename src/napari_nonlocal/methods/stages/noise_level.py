@@ -15,7 +15,7 @@ from napari_nonlocal.kernels.resample import blur_planes
 from napari_nonlocal.methods.block import Geometry
 from napari_nonlocal.methods.stages import bands
 from napari_nonlocal.methods.stages.bands import BIN, FINEST, MIDDLE
-from napari_nonlocal.methods.stages.bins import bin_counts, binned, bins_of, pixels_of, ramp
+from napari_nonlocal.methods.stages.bins import bin_counts, binned, pixels_of, ramp
 from napari_nonlocal.methods.stages.pyramid import Scale
 from napari_nonlocal.methods.stages.stage import FLAT, Input, Region, Stage
 from napari_nonlocal.methods.stages.view import View
@@ -77,10 +77,14 @@ class NoiseLevel:
             found = found.take(index, axis, mode="clip")
         return found * scale.variance
 
-    def around(self, box: Box) -> Region:
-        """The bins that a box of pixels touches."""
-        bins = bins_of(box, BIN_SIZES)
-        return Region.at(bins, self.bins.layer(self.layer, bins))
+    def over(self, box: Box, scale: Scale) -> np.ndarray:
+        """The variance in the (Z, Y, X) bins that a box at `scale` touches."""
+        return self.bins.layer(self.layer, self._bins(box, scale.halvings))[0] * scale.variance
+
+    def of(self, places: np.ndarray, box: Box, scale: Scale) -> np.ndarray:
+        """The variance at (n, 3) `places` in such a box."""
+        corner = [span.start for span in self._bins(box, scale.halvings)]
+        return self.over(box, scale)[*((places << scale.halvings) // BIN_SIZES - corner).T]
 
     def _bins(self, box: Box, halvings: tuple[int, ...]) -> Box:
         each = zip(box, halvings, BIN_SIZES, self.bins.shape, strict=True)

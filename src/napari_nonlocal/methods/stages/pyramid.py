@@ -1,24 +1,26 @@
-"""The image at full, half and quarter size, with the noise that each has."""
+"""An image pyramid, with the noise that each of its scales has.
+
+With a symmetric low-pass filter h of 2R taps, one axis is halved and enlarged again by
+
+    coarse[j] = Σₙ h[n] fine[2j + 1 - R + n],    enlarged[i] = 2 Σⱼ h[i - 2j - 1 + R] coarse[j],
+
+so coarse pixel j lies between the fine pixels 2j and 2j + 1. Noise with the autocovariance c has
+(c * h * h)[2k] after halving.
+
+Burt and Adelson, IEEE Transactions on Communications, 1983.
+https://doi.org/10.1109/TCOM.1983.1095851
+"""
 
 import functools
 from dataclasses import dataclass
 
 import numpy as np
 
-from napari_nonlocal._boxes import Box
+from napari_nonlocal._boxes import Box, overlap, shape_of, whole
 from napari_nonlocal.kernels.resample import Taps
-from napari_nonlocal.methods.block import Geometry
-from napari_nonlocal.methods.stages.stage import Input, Region, Stage
-
-# A symmetric fit to the amplitude of Daubechies' five-moment low-pass filter. It keeps cubics, so
-# flux and slopes survive the way down and up, and it leaves white noise all but white.
-_HALF_TAPS = np.array([0.4873075, 0.0795092, -0.0772854, -0.0002268, 0.013845, -0.0031495])
-_TAPS = np.concatenate([_HALF_TAPS[::-1], _HALF_TAPS])
-FILTER_RADIUS = len(_HALF_TAPS)
+from napari_nonlocal.methods.stages.stage import Input, Stage
 
 SMALLEST_SIDE = 8
-_FEWEST_PLANES = 3
-_WHITE_ENOUGH = 0.1
 
 
 @dataclass(frozen=True)
@@ -26,104 +28,91 @@ class Scale:
     """One size of the image. Tuples are ordered (Z, Y, X).
 
     `halvings` counts how often each axis was halved, and `variance` is what that leaves of the
-    noise's.
+    noise's. `taps` is the first half of the filter, and `halved` are the axes that it last halved.
     """
 
     shape: tuple[int, ...]
     steps: tuple[float, ...]
     autocorrelation: tuple[tuple[float, ...], ...]
+    taps: tuple[float, ...] = ()
     halvings: tuple[int, ...] = (0, 0, 0)
+    halved: tuple[int, ...] = ()
     variance: float = 1.0
 
-    @classmethod
-    def pyramid(cls, geometry: Geometry, most: int) -> list["Scale"]:
-        """Up to `most` scales, finest first."""
-        scales = [
-            cls(geometry.shape, geometry.steps, tuple(map(_notable, geometry.autocorrelation)))
-        ]
-        while len(scales) < most and min(scales[-1].shape[1:]) >= 2 * SMALLEST_SIDE:
-            scales.append(scales[-1]._coarser())
-        return scales
-
-    def _coarser(self) -> "Scale":
-        # Z is halved only once that leaves the voxels nearer to cubes.
-        deep = self.shape[0] >= 2 * _FEWEST_PLANES and self.steps[0] < 1.5 * min(self.steps[1:])
-        halved = np.array([deep, True, True], int)
+    def coarser(self, along_z: bool = True) -> "Scale":
+        """The next scale. Z is halved only if that leaves the voxels nearer to cubes."""
+        is_deep = along_z and self.shape[0] >= 6 and self.steps[0] < 1.5 * min(self.steps[1:])
+        halved, taps = np.array([is_deep, True, True], int), self.taps + self.taps[::-1]
         variance, correlations = self.variance, list(self.autocorrelation)
         for axis in np.flatnonzero(halved):
-            lags = correlations[axis]
-            filtered = np.convolve([*lags[:0:-1], *lags], np.convolve(_TAPS, _TAPS))
+            own = correlations[axis]
+            filtered = np.convolve([*own[:0:-1], *own], np.convolve(taps, taps))
             kept = filtered[len(filtered) // 2 :: 2]
             variance *= kept[0]
-            correlations[axis] = _notable(tuple((kept / kept[0]).tolist()))
+            correlations[axis] = tuple((kept / kept[0]).tolist())
         return Scale(
             tuple(((self.shape + halved) >> halved).tolist()),
             tuple(np.multiply(self.steps, 1 + halved).tolist()),
             tuple(correlations),
+            self.taps,
             tuple((self.halvings + halved).tolist()),
+            tuple(np.flatnonzero(halved).tolist()),
             float(variance),
         )
 
+    def reduced(self, finer: Stage) -> Stage:
+        """The stage that makes this scale of the one before."""
+        radius = len(self.taps)
 
-def halved(values: Stage, fine: Scale, coarse: Scale) -> Stage:
-    """`values` at the next coarser scale, where pixel j lies between 2j and 2j + 1."""
-    axes = _halved_axes(fine, coarse)
+        def needs(box: Box) -> Box:
+            doubled = tuple(
+                slice(2 * span.start + 1 - radius, 2 * span.stop - 1 + radius)
+                if axis in self.halved
+                else span
+                for axis, span in enumerate(box)
+            )
+            return overlap(doubled, whole(finer.shape))
 
-    def needs(box: Box) -> Box:
-        spans = list(box)
-        for axis in axes:
-            first = 2 * box[axis].start + 1 - FILTER_RADIUS
-            last = 2 * box[axis].stop - 1 + FILTER_RADIUS
-            spans[axis] = slice(max(first, 0), min(last, fine.shape[axis]))
-        return tuple(spans)
+        def compute(box: Box) -> tuple[np.ndarray]:
+            data = finer[seen := needs(box)]
+            for axis in self.halved:
+                first, count = 2 * box[axis].start - seen[axis].start, shape_of(box)[axis]
+                data = _halving(self.taps, first, count, data.shape[axis + 1])(data, axis + 1)
+            return (data,)
 
-    def compute(box: Box) -> tuple[np.ndarray]:
-        data = values[seen := needs(box)]
-        for axis in axes:
-            first, count = 2 * box[axis].start - seen[axis].start, box[axis].stop - box[axis].start
-            data = _halving(first, count, data.shape[axis + 1])(data, axis + 1)
-        return (data,)
+        cost = 2 ** len(self.halved) / 2
+        return Stage(finer.threads, self.shape, [Input(finer, needs)], compute, cost=cost)
 
-    cost = 2 ** len(axes) / 2
-    return Stage(values.threads, coarse.shape, [Input(values, needs)], compute, cost=cost)
+    def sources(self, box: Box) -> Box:
+        """What `enlarged` needs of this scale."""
+        radius = len(self.taps)
+        halved = tuple(
+            slice((span.start + 1 - radius) // 2, (span.stop + radius) // 2)
+            if axis in self.halved
+            else span
+            for axis, span in enumerate(box)
+        )
+        return overlap(halved, whole(self.shape))
 
-
-@functools.lru_cache(maxsize=64)
-def _halving(first: int, count: int, length: int) -> Taps:
-    starts = first + 2 * np.arange(count) + 1 - FILTER_RADIUS
-    return Taps.of(starts[:, None] + np.arange(len(_TAPS)), _TAPS, length)
-
-
-def coarse_box(box: Box, fine: Scale, coarse: Scale) -> Box:
-    """What `enlarge` needs of the coarser scale to give `box`."""
-    needed = list(box)
-    for axis in _halved_axes(fine, coarse):
-        first = (box[axis].start + 1 - FILTER_RADIUS) // 2
-        last = (box[axis].stop - FILTER_RADIUS) // 2 + FILTER_RADIUS
-        needed[axis] = slice(max(first, 0), min(last, coarse.shape[axis]))
-    return tuple(needed)
-
-
-def enlarge(region: Region, box: Box, fine: Scale, coarse: Scale) -> np.ndarray:
-    """`box` of the finer scale, interpolated from its `coarse_box`."""
-    data = region.data
-    for axis in reversed(_halved_axes(fine, coarse)):
-        start, count = box[axis].start - 2 * region.start[axis], box[axis].stop - box[axis].start
-        data = _enlarging(start, count, data.shape[axis + 1])(data, axis + 1)
-    return data
+    def enlarged(self, stage: Stage, box: Box) -> np.ndarray:
+        """A box of the scale before, interpolated from a `stage` at this one."""
+        data = stage[seen := self.sources(box)]
+        for axis in reversed(self.halved):
+            first, count = box[axis].start - 2 * seen[axis].start, shape_of(box)[axis]
+            data = _enlarging(self.taps, first, count, data.shape[axis + 1])(data, axis + 1)
+        return data
 
 
-@functools.lru_cache(maxsize=64)
-def _enlarging(start: int, count: int, length: int) -> Taps:
-    pixels = np.arange(start, start + count)[:, None]
-    sources = (pixels + 1 - FILTER_RADIUS) // 2 + np.arange(FILTER_RADIUS)
-    return Taps.of(sources, 2 * _TAPS[pixels - 2 * sources + FILTER_RADIUS - 1], length)
+@functools.lru_cache(maxsize=128)
+def _halving(half: tuple[float, ...], first: int, count: int, length: int) -> Taps:
+    starts = first + 2 * np.arange(count) + 1 - len(half)
+    return Taps.of(starts[:, None] + np.arange(2 * len(half)), np.array(half + half[::-1]), length)
 
 
-def _notable(lags: tuple[float, ...]) -> tuple[float, ...]:
-    """Allowing for a weak correlation costs time, and made real images slightly worse."""
-    return lags if max(map(abs, lags[1:]), default=0) > _WHITE_ENOUGH else (1.0,)
-
-
-def _halved_axes(fine: Scale, coarse: Scale) -> list[int]:
-    return [axis for axis in range(3) if coarse.halvings[axis] > fine.halvings[axis]]
+@functools.lru_cache(maxsize=128)
+def _enlarging(half: tuple[float, ...], first: int, count: int, length: int) -> Taps:
+    pixels, radius = np.arange(first, first + count)[:, None], len(half)
+    sources = (pixels + 1 - radius) // 2 + np.arange(radius)
+    return Taps.of(
+        sources, 2 * np.take(half + half[::-1], pixels - 2 * sources + radius - 1), length
+    )

@@ -10,12 +10,14 @@ up to the border, so that none holds only a few pixels. `sums` gives Σₓ bₖ(
 """
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from napari_nonlocal._boxes import Box, overlap, placed, shape_of, within
 from napari_nonlocal.kernels.resample import Taps
+from napari_nonlocal.methods.stages.bins import bins_of
 
 
 @dataclass(frozen=True)
@@ -24,12 +26,18 @@ class Splines:
 
     extent: Box
     spacing: tuple[int, ...]
+    counts: tuple[int, ...]
 
-    @functools.cached_property
-    def counts(self) -> tuple[int, ...]:
-        """How many windows there are along each axis."""
-        pairs = zip(shape_of(self.extent), self.spacing, strict=True)
-        return tuple(max((length + step // 2) // step, 1) for length, step in pairs)
+    @classmethod
+    def over(cls, extent: Box, spacing: tuple[int, ...]) -> "Splines":
+        """As many windows as have their middle inside the box."""
+        pairs = zip(shape_of(extent), spacing, strict=True)
+        return cls(extent, spacing, tuple(max((n + step // 2) // step, 1) for n, step in pairs))
+
+    def binned(self, sizes: Sequence[int]) -> "Splines":
+        """The same windows on a binned image."""
+        spacing = tuple(step // size for step, size in zip(self.spacing, sizes, strict=True))
+        return Splines(bins_of(self.extent, sizes), spacing, self.counts)
 
     def touching(self, box: Box) -> Box:
         """The windows that cover a box of pixels."""
@@ -75,7 +83,11 @@ class Splines:
     @property
     def _axes(self) -> list[int]:
         """Counted from the end. Along the others, each pixel is a window of its own."""
-        return [axis for axis in range(-len(self.spacing), 0) if self.spacing[axis] > 1]
+        return [
+            axis
+            for axis in range(-len(self.spacing), 0)
+            if shape_of(self.extent)[axis] > self.counts[axis]
+        ]
 
 
 def _places(pixels: np.ndarray, step: int, count: int) -> np.ndarray:
