@@ -117,13 +117,13 @@ def test_missing_choices_are_asked_for(batch, press):
 def test_cancel_leaves_no_partial_file(batch, press, qtbot, tmp_path):
     started = threading.Event()
 
-    def endless(self, feed, box):
+    def endless(self, view):
         started.set()
         while not threading.Event().wait(0.01):
-            feed.checkpoint()
+            view.checkpoint()
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(nl.Auto, "filter_feed", endless)
+        patch.setattr(nl.Auto, "as_stages", endless)
         batch.run_button.native.click()
         qtbot.waitUntil(started.is_set, timeout=60_000)
         batch.runner.cancel_button.native.click()

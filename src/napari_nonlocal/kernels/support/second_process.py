@@ -28,7 +28,8 @@ def compile_alongside(first: Any, later: Any, example: Callable[[], object]) -> 
             waiter.start()
             later._cache.before_load = waiter.join
 
-    first._cache.before_compile = start
+    with contextlib.suppress(AttributeError):  # Plain `njit` has no cache to fill.
+        first._cache.before_compile = start
 
 
 def _call_in_process(function: Callable[[], object]) -> None:

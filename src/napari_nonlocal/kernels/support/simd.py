@@ -5,19 +5,21 @@ register with AVX2 and two with NEON or SSE. A narrow vector has eight on every 
 Pointers are unchecked, so each kernel's Python wrapper checks all that it will touch.
 """
 
+import contextlib
 import operator
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import ir
+import numba
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
-from numba.core.registry import cpu_target
-from numba.core.typing.templates import ConcreteTemplate, infer_global
-from numba.extending import intrinsic, lower_builtin, models, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-_TRIPLE, _, _FEATURES = cpu_target.target_context.codegen().magic_tuple()
-LANES = 16 if "+avx512f" in _FEATURES else 8
+_FEATURES = getattr(numba.config, "CPU_FEATURES", None)
+with contextlib.suppress(RuntimeError):  # LLVM cannot tell on every processor.
+    _FEATURES = binding.get_host_cpu_features().flatten() if _FEATURES is None else _FEATURES
+LANES = 16 if "+avx512f" in (_FEATURES or "") else 8
 NARROW = 8
 #: How many vectors `registers` has room for.
 REGISTERS = 128
@@ -73,8 +75,7 @@ def _operation(result: Any, *arguments: Any) -> Callable[[Callable[..., Any]], A
 
 
 def _define_operator(function: Any, instruction: str) -> None:
-    cases = [vector(vector, vector) for vector in {_WIDE, _NARROW}]
-    infer_global(function)(type("Template", (ConcreteTemplate,), {"cases": cases}))
+    type_callable(function)(lambda _: lambda a, b: a if a == b and a in (_WIDE, _NARROW) else None)
     lower_builtin(function, _Vector, _Vector)(
         lambda _, builder, __, values: getattr(builder, instruction)(*values, flags=("contract",))
     )
@@ -161,7 +162,7 @@ def flush_denormals(builder: Any, wanted: Any) -> Any:
 
     Only x86 is told: some of its processors take a hundred times as long over one.
     """
-    if not _TRIPLE.startswith("x86_64"):
+    if not binding.get_process_triple().startswith("x86_64"):
         return wanted
     word = ir.IntType(32)
     mode, flushing = cgutils.alloca_once(builder, word), word(0x8040)  # Inputs, and results.

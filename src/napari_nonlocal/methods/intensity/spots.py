@@ -35,7 +35,7 @@ def reach(geometry: Geometry, of_filter: np.ndarray) -> np.ndarray:
     """How far along (Z, Y, X) a correction depends on the image, given how far the filter does."""
     scales = _scales(geometry)
     widest = 1 << np.array(scales[-1].halvings)
-    room = widest * (detection.RADII[0], *[max(detection.CIRCLES) + 1] * 2)
+    room = widest * (detection.RADII[0], *[max(detection.CIRCLES) + 2] * 2)
     apertures = sum(2 * np.array(_radii(scale)) for scale in scales)
     return apertures + np.maximum(peaks.reach(geometry), of_filter + room)
 
@@ -64,7 +64,8 @@ def _refitted(view: View, residuals: Stage, found: Stage, scale: Scale) -> Stage
     both = [2 * radius for radius in radii]
 
     def nearby(box: Box) -> Box:
-        return bins_of(around(box, radii, shape), sizes)
+        """A spot's middle may lie in the next pixel of its scale."""
+        return around(bins_of(around(box, radii, shape), sizes), (0, 1, 1), scale.shape)
 
     def compute(box: Box) -> tuple[np.ndarray, np.ndarray]:
         spots, seen = peaks.gathered(found, nearby(box)), around(box, both, shape)
