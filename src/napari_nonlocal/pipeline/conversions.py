@@ -13,16 +13,17 @@ import numpy as np
 
 from napari_nonlocal.errors import InputError, NoiseWarning, Notice
 from napari_nonlocal.noise import NoiseModel, PoissonGaussian, Rician, model_from_dict
-from napari_nonlocal.noise.models import profile_format
+from napari_nonlocal.noise.models import maps, profile_format
 from napari_nonlocal.noise.models.poisson import Inverse
 from napari_nonlocal.pipeline.image.aligned import model_in
 from napari_nonlocal.pipeline.image.source import Source
 from napari_nonlocal.pipeline.noise_estimate import survey_noise
 from napari_nonlocal.pipeline.planning import Noise, noise_of
-from napari_nonlocal.pipeline.profiles import GREATEST_MISFIT, Models, cropped, misfits, name_of
+from napari_nonlocal.pipeline.profiles import Models, cropped, has_noise, misfits, name_of
 from napari_nonlocal.pipeline.progress import Progress
 from napari_nonlocal.pipeline.reader import MODEL_REACH
 from napari_nonlocal.pipeline.recipe import Recipe, all_of
+from napari_nonlocal.pipeline.sampling import sample_windows
 from napari_nonlocal.pipeline.tiling.tile_map import Tile, TileFunction, TileMap
 
 State = Literal["counts", "photons", "stabilized"]
@@ -59,7 +60,7 @@ def convert(
         What `image` holds. By default it is stabilised if `to` is "counts", and otherwise counts.
     inverse
         How stabilised values are restored; see `PoissonGaussian.restore`. "auto" is "algebraic"
-        for a channel whose noise is still 1, and "exact" for one that was filtered.
+        for a channel that still has all its noise, and "exact" for one that was filtered.
 
     Returns
     -------
@@ -166,29 +167,25 @@ class Conversion:
         if self.to == "photons" and any(_lacks_offset(m, origin == "estimated") for m in each):
             text = "The offset is not known, so read noise is counted as photons."
             remarks.append(Notice("no-offset", text))
-        steps = [
-            functools.partial(_converted, state=state, to=self.to, inverse=inverse)
-            for inverse in self._inverses(source, each, state)
-        ]
-        tile_map = TileMap(source, tuple(map(_Converting, steps, each)), np.dtype(dtype))
+        functions = []
+        for model, at in zip(each, source.layout.channels, strict=True):
+            inverse = self._inverse(model, source, at) if state == "stabilized" else ""
+            step = functools.partial(_converted, state=state, to=self.to, inverse=inverse)
+            functions.append(_Converting(step, model))
+        tile_map = TileMap(source, tuple(functions), np.dtype(dtype))
         return ConversionPlan(tile_map, self.to, models, origin, remarks)
 
-    def _inverses(self, source: Source, models: Models, state: str) -> list[str]:
+    def _inverse(self, model: NoiseModel, source: Source, at: Mapping[str, int]) -> str:
         """The exact inverse adds what averaging takes, so unfiltered pixels must not get it."""
-        are_roots = [isinstance(model, PoissonGaussian) for model in models]
-        if self.inverse not in ("auto", "exact") and not all(are_roots):
-            raise InputError(f"Only Poisson-Gaussian noise has an {self.inverse} inverse.")
-        if self.inverse != "auto" or state != "stabilized" or not any(are_roots):
-            return [self.inverse.replace("auto", "exact")] * len(models)
-        left: Any = survey_noise(source.image, "gaussian", axes=source.layout.axes)
-        return [
-            "algebraic"
-            if is_root
-            and 1 / GREATEST_MISFIT < found.model.sigma < GREATEST_MISFIT
-            and max(found.model.correlation, default=0) < max(model.correlation, default=0) + 0.2
-            else "exact"
-            for is_root, model, found in zip(are_roots, models, left, strict=True)
-        ]
+        if not isinstance(model, PoissonGaussian):
+            if self.inverse not in ("auto", "exact"):
+                raise InputError(f"Only Poisson-Gaussian noise has an {self.inverse} inverse.")
+            return "exact"
+        if self.inverse != "auto":
+            return self.inverse
+        typical = model.map_arrays(maps.typical)
+        sample = typical.restore(sample_windows(source.image, source.layout, at)[:, 0], "algebraic")
+        return "algebraic" if has_noise(survey_noise(sample, axes="QYX")[0], typical) else "exact"
 
 
 def conversion_entry(state: str, models: Models) -> dict[str, Any]:

@@ -18,7 +18,7 @@ Models = tuple[NoiseModel, ...]
 
 #: A σ that is off by more than this factor is no error of its estimate. A camera's gain settings
 #: differ by a factor of 1.5 or more, which changes σ by at least 1.22.
-GREATEST_MISFIT = 1.2
+_GREATEST_MISFIT = 1.2
 
 
 def fitted(models: Models, source: Source) -> Models:
@@ -63,7 +63,7 @@ def misfits(models: Models, source: Source, origin: str) -> list[Notice]:
     notices, models = [], source.layout.per_channel(models, "noise")
     for at, (model, found) in enumerate(zip(models, evened_findings(models, source), strict=True)):
         stated, measured = typical_sigma(model, found), typical_sigma(found.model, found)
-        if measured and not 1 / GREATEST_MISFIT < stated / measured < GREATEST_MISFIT:
+        if measured and not has_noise(found, model):
             text = (
                 f"The noise {origin}, ±{maps.in_words(stated)}, does not fit "
                 f"{f'channel {at}' if models[1:] else 'this image'}, which has "
@@ -71,6 +71,12 @@ def misfits(models: Models, source: Source, origin: str) -> list[Notice]:
             )
             notices.append(Notice("noise-misfit", text))
     return notices
+
+
+def has_noise(found: NoiseFindings, model: NoiseModel) -> bool:
+    """Whether the noise that was `found` is as strong as the model's."""
+    stated, measured = typical_sigma(model, found), typical_sigma(found.model, found)
+    return stated / _GREATEST_MISFIT < measured < stated * _GREATEST_MISFIT
 
 
 def pattern_notices(models: Models) -> list[Notice]:
@@ -91,10 +97,8 @@ def typical_sigma(model: NoiseModel, found: NoiseFindings) -> float:
 def _with_gain(model: Any, found: NoiseFindings) -> NoiseModel:
     if not model.lacks_gain:
         return model
-    # The estimate does not see the few pixels that are far noisier than the rest.
-    variances = np.square(model.read_noise)
-    usual = np.mean(variances, where=variances <= np.quantile(variances, 0.99))
-    if not (gain := found.gain_given(maps.typical(model.offset), float(usual))):
+    dark = maps.typical(model.offset), float(np.mean(np.square(model.read_noise)))
+    if not (gain := found.gain_given(*dark)):
         raise InputError(
             "The profile has no gain, and this image does not show one: it has no more noise than "
             "the dark frames. Calibrate with flat frames too."
