@@ -100,6 +100,8 @@ def test_a_crop_and_another_gain_setting():
     said = denoise("crop.tif", "-o", "a.tif", *profile, "--corner", "0,0", fails=True)
     assert "other settings" in said
     write_tiff(Path("louder.tif"), (RAW - 80) * 3)
+    assert "another gain setting" in " ".join(run("noise", "louder.tif", *profile).split())
+    assert "does not fit" not in run("noise", "crop.tif", *profile, "--corner", "8,30")
     assert "another gain setting" in denoise("louder.tif", "-o", "b.tif", *profile)
     assert "another gain setting" in convert("louder.tif", "c.tif", "photons", *profile)
 

@@ -11,6 +11,7 @@ from scipy.ndimage import gaussian_filter
 
 from napari_nonlocal import Gaussian, NoiseWarning, PoissonGaussian, convert, estimate_noise
 from napari_nonlocal.pipeline import conversions
+from napari_nonlocal.pipeline.image.source import Source
 
 
 def test_each_channel_takes_its_model_and_alpha_passes():
@@ -70,7 +71,7 @@ def test_photons_from_an_estimate_come_with_a_warning():
 def test_added_noise_follows_the_seed_and_differs_between_planes():
     first, again, other = (
         conversions.apply(
-            np.zeros((2, 64, 64)), Gaussian(3), partial(conversions.add_noise, seed=seed)
+            Source.of(np.zeros((2, 64, 64))), Gaussian(3), partial(conversions.add_noise, seed=seed)
         )
         for seed in (0, 0, 1)
     )
@@ -106,4 +107,4 @@ def test_a_conversion_that_does_not_suit_fails_before_any_is_computed(to, option
 )
 def test_a_step_that_does_not_suit(model, step, words):
     with pytest.raises(ValueError, match=words):
-        conversions.apply(np.ones((8, 8)), model, step)
+        conversions.apply(Source.of(np.ones((8, 8))), model, step)

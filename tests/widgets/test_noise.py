@@ -240,3 +240,9 @@ def test_without_an_image(viewer, widget, convert, settled):
     viewer.layers.clear()
     assert (settled(widget), widget.summary.value) == (None, "")
     assert "no image" in convert(widget, "stabilise")
+
+
+def test_an_image_that_has_no_intensities_is_named(viewer, widget, convert):
+    widget.layer.value = viewer.add_image(COUNTS > 200)
+    assert "boolean" in widget.summary.value
+    assert "boolean" in convert(widget, "stabilise")

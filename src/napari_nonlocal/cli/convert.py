@@ -10,10 +10,8 @@ from napari_nonlocal.cli import denoise, settings
 from napari_nonlocal.cli.options import axes_option, noise_option, overwrite_option
 from napari_nonlocal.pipeline.conversions import INVERSES, STATES, Conversion
 
-_SHARED = [p for p in denoise.command.params if p.name in ("output", "dtype", "file_format")]
 
-
-@click.command("convert", params=[*_SHARED, *settings.noise_options()])
+@click.command("convert")
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
 @click.option("--to", required=True, type=click.Choice(STATES), help="The values to write.")
 @click.option(
@@ -53,3 +51,9 @@ def command(**options: Any) -> None:
         protected=settings.noise_files(options),
     )
     denoise.run_batch(batch)
+
+
+command.params += [
+    p for p in denoise.command.params if p.name in ("output", "dtype", "file_format")
+]
+command.params += settings.noise_options()

@@ -2,51 +2,47 @@
 
 import json
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
 
-from napari_nonlocal.cli.options import axes_option, overwrite_option
+from napari_nonlocal.cli.options import axes_option, chosen_noise, noise_option, overwrite_option
 from napari_nonlocal.cli.remedies import with_remedy
 from napari_nonlocal.errors import InputError
 from napari_nonlocal.io import open_series
 from napari_nonlocal.io.names import location_of
 from napari_nonlocal.io.series import Series
 from napari_nonlocal.io.staging import ProtectedFiles, check_replaceable
-from napari_nonlocal.noise import ESTIMATES
 from napari_nonlocal.noise.estimation.findings import NoiseFindings
 from napari_nonlocal.noise.models.base import save_models
-from napari_nonlocal.pipeline.noise_estimate import channel_names, survey_noise
+from napari_nonlocal.pipeline.image.source import Source
+from napari_nonlocal.pipeline.noise_estimate import channel_names
+from napari_nonlocal.pipeline.planning import Noise, noise_of
+from napari_nonlocal.pipeline.profiles import findings_under, misfits
 
 
 @click.command("noise")
 @click.argument("path", metavar="INPUT")
-@click.option(
-    "--noise",
-    "--model",
-    "model",
-    type=click.Choice(ESTIMATES, case_sensitive=False),
-    default="auto",
-    show_default=True,
-    help="The noise model to estimate.",
-)
+@partial(noise_option, aliases=["--model"])
 @axes_option
 @click.option(
     "-o", "--output", type=click.Path(path_type=Path), help="Save the models as a profile (.json)."
 )
 @overwrite_option
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, with the measured points.")
-def command(
-    path: str, model: str, axes: str | None, output: Path | None, overwrite: bool, as_json: bool
-) -> None:
+def command(path: str, output: Path | None, as_json: bool, **options: Any) -> None:
     """Measure the noise of each channel of an image.
 
-    Only a sample of the pixels is read, so it is quick on large files too.
+    Only a sample of the pixels is read, so it is quick on large files too. With a camera profile
+    as --noise, it says whether the image fits that.
     """
-    every = [series.with_axes(axes) for series in open_series(path, axes=axes)]
-    surveys = [survey_noise(series.data, model, axes=series.axes) for series in every]
+    axes, overwrite = options["axes"], options["overwrite"]
+    noise = chosen_noise(options["noise"], options["corner"])
+    pairs = (_surveyed(series.with_axes(axes), noise) for series in open_series(path, axes=axes))
+    every, surveys = zip(*pairs, strict=True)
     if output:
         if every[1:]:
             raise InputError(f"{path} holds {len(every)} series, and a profile describes one.")
@@ -65,6 +61,15 @@ def command(
         for line in _as_lines(series, survey):
             indent = " " * (len(line) - len(line.lstrip()) + 2)
             click.echo(textwrap.fill(line, 100, subsequent_indent=indent))
+
+
+def _surveyed(series: Series, noise: Noise) -> tuple[Series, Sequence[NoiseFindings]]:
+    source = Source.of(series.data, series.axes)
+    models, findings = noise_of(source, noise)
+    unfit = [] if findings else misfits(models, source, "of the profile")
+    return series.with_notes(*(one.text for one in unfit)), findings or findings_under(
+        models, source
+    )
 
 
 def _named(

@@ -1,6 +1,7 @@
 """Options that several commands share."""
 
 import re
+from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -53,23 +54,19 @@ def _noise(ctx: click.Context, param: click.Parameter, text: str) -> str | Path:
     return Path(text)
 
 
-def noise_option(command: Any) -> Any:
+def noise_option(command: Any, aliases: Sequence[str] = ()) -> Any:
     """Adds --noise and --corner, which `chosen_noise` reads."""
     noise = click.option(
         "--noise",
+        *aliases,
         default="auto",
         metavar="NAME|FILE",
         callback=_noise,
         help=f"The noise model to estimate for each file: {', '.join(ESTIMATES)}. Or a file with "
         "a model: a camera profile, a result or a converted image. [default: auto]",
     )
-    corner = click.option(
-        "--corner",
-        default="",
-        metavar="Y,X",
-        help="For images that are a crop of the profile's sensor: their first row and column.",
-    )
-    return noise(corner(command))
+    text = "For images that are a crop of the profile's sensor: their first row and column."
+    return noise(click.option("--corner", default="", metavar="Y,X", help=text)(command))
 
 
 def chosen_noise(noise: str | Path, corner: str) -> str | Models:

@@ -82,7 +82,7 @@ def _opened(stacks: Mapping[str, Any]) -> dict[str, Any]:
 
     The first axis counts frames whatever its name, as files often call it depth or channels.
     """
-    found = {}
+    found: dict[str, Any] = {}
     for name, stack in stacks.items():
         is_file = isinstance(stack, Path)
         every = (

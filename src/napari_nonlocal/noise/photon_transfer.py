@@ -131,47 +131,28 @@ def _rounded(values: np.ndarray, error: float) -> Value:
 class _Flat:
     """One stack of lit frames: each pixel's `signal` and `variance` above the dark.
 
-    The lamp may drift or flicker. So the variance is taken around a fit of each pixel's values y to
-    the frames' means m:  (Σy² − (Σym)² / Σm²) / (frames − 1).  The same formula gives the
-    covariance of diagonal neighbours. Shot noise has none, so it measures a change of the scene.
-
     `light` is the signal without the sensor's pattern. By it the usable pixels are sorted into up
     to eight `groups`, each a column of `points`: signal, variance and weight.
     """
 
     def __init__(self, name: str, frames: Iterable[np.ndarray], dark: _Dark) -> None:
-        lamps: list[float] = []
-        for frame in frames:
-            if not lamps:
-                peak, unclipped = frame, frame < max(frame.max(), frame.min() + 1e-9)
-                total, squares, along, products = np.zeros((4, *frame.shape))
-            peak, frame = np.maximum(peak, frame), frame - dark.offset
-            lamps.append(frame.mean(where=unclipped))
-            total += frame
-            squares += frame**2
-            along += lamps[-1] * frame
-            products += frame * _neighbours(frame)
-        self.name, self.degrees, count = name, len(lamps) - 1, len(lamps)
-        mean, along = total / count, along / (np.linalg.norm(lamps) or 1)
-        noise = (squares - along**2) / self.degrees
-        shared = (products - along * _neighbours(along)) / self.degrees
-
+        mean, noise, shared, peak, lamps = _moments(frames, dark.offset)
+        self.name, self.degrees = name, len(lamps) - 1
         around = ndimage.median_filter(mean, 3, mode="mirror")
-        reach = np.abs(around) / 2 + _SIGMAS * np.sqrt(noise.mean(where=unclipped).clip(0) / count)
+        reach = np.abs(around) / 2 + _SIGMAS * np.sqrt(max(noise.mean(), 0) / len(lamps))
         self.defects = dark.hot | (np.abs(mean - around) > reach)
         self.light = _smooth(np.where(self.defects, around, mean)).astype(np.float32)
         # Beside clipped pixels, those that stayed under the limit were picked for their low noise.
         at_top = (peak == peak.max()) & ~self.defects
         self.clipped = ndimage.uniform_filter(at_top * 1.0, 7, mode="constant") > 2.5 / 7**2
-        is_even = np.abs(around - self.light) < reach / 2
-        lit = (
-            is_even & (self.light > np.sqrt(dark.variance.mean())) & ~(self.defects | self.clipped)
-        )
+        lit = (np.abs(around - self.light) < reach / 2) & ~(self.defects | self.clipped)
+        lit &= self.light > np.sqrt(dark.variance.mean())
 
         self.signal, self.variance = np.array([mean, noise - dark.variance], np.float32)
         parts = min(lit.sum() // _WIDTH**2, 8) or 1
         edges = np.quantile(self.light[lit], np.arange(parts) / parts) if lit.any() else []
         self.groups = np.where(lit, np.digitize(self.light, np.unique(edges)), 0).astype(np.int8)
+        # What is left of `noise` without this is half the variance of the neighbours' difference.
         shared = np.where(_neighbours(lit), shared + (noise - _neighbours(noise)) / 2, 0)
         sizes, signals, variances, totals, covariances = (
             np.bincount(self.groups.ravel(), one.ravel())[1:]
@@ -205,6 +186,29 @@ class _Flat:
         }
         shares = {cause: round(100 * where.mean()) for cause, where in causes.items()}
         return [f"Left out of {self.name}: {n}% that is {why}." for why, n in shares.items() if n]
+
+
+def _moments(frames: Iterable[np.ndarray], offset: Value) -> tuple[Any, ...]:
+    """Each pixel's mean above the offset, variance, covariance and maximum; and each frame's mean.
+
+    The lamp may drift or flicker. So the variance is taken around a fit of each pixel's values y to
+    the frames' means m:  (Σy² − (Σym)² / Σm²) / (frames − 1).  The same formula gives the
+    covariance with a neighbour. Shot noise has none, so it measures a change of the scene.
+    """
+    lamps: list[float] = []
+    for frame in frames:
+        if not lamps:
+            peak, unclipped = frame, (frame < frame.max()) | (np.ptp(frame) == 0)
+            total, squares, along, products = np.zeros((4, *frame.shape))
+        peak, frame = np.maximum(peak, frame), frame - offset
+        lamps.append(frame.mean(where=unclipped))
+        total += frame
+        squares += frame**2
+        along += lamps[-1] * frame
+        products += frame * _neighbours(frame)
+    along /= np.linalg.norm(lamps) or 1
+    spreads = np.array([squares - along**2, products - along * _neighbours(along)])
+    return total / len(lamps), *spreads / (len(lamps) - 1), peak, lamps
 
 
 def _neighbours(image: np.ndarray) -> np.ndarray:

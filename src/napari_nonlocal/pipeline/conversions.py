@@ -99,8 +99,10 @@ class ConversionPlan:
 
     @property
     def record(self) -> dict[str, Any]:
-        """The entries for the record of the converted layer or file."""
-        return {"conversion": conversion_entry(self.state, self.noise)}
+        """The entries for the result's record. A model that all channels share is held once."""
+        models = self.noise if len(set(self.noise)) > 1 else self.noise[:1]
+        entry = {"format_version": profile_format.VERSION, "state": self.state}
+        return {"conversion": entry | {"noise": [model.to_dict() for model in models]}}
 
     def describe(self) -> str:
         """The models, and where they came from."""
@@ -123,42 +125,24 @@ class Conversion:
     def plan(
         self, source: Source, noise: Noise, record: Mapping[str, Any], dtype: Any = "float32"
     ) -> ConversionPlan:
-        """Choose the state and the models. What the image's `record` states counts first.
-
-        Counts do not depend on any model, so for them a complete one that is given overrules the
-        record. The model of any other state is never estimated: the image no longer shows it.
-        """
+        """Choose the state and the models. What the image's `record` states counts first."""
         stated, own = stored_in(record)
         state = stated or self.state or ("stabilized" if self.to == "counts" else "counts")
         if state == self.to:
             raise InputError(f"The image's values are {state} already.")
         if self.to != "counts" and np.dtype(dtype).kind != "f":
             raise InputError(f"Values that are {self.to} have fractions, so need floats.", "dtype")
+        # A recipe describes the noise of counts, and not how they were converted.
+        models, origin, remarks = _chosen(
+            source, noise, state, own if stated or state == "counts" else ()
+        )
         if state == "stabilized" and np.dtype(source.image.dtype).kind != "f":
             raise InputError(
                 "Stabilised values are floats, and this image has whole numbers: it is raw, or was "
                 "rescaled when it was saved. Keep 32-bit floats in other tools."
             )
-        given = () if isinstance(noise, str) else all_of(noise, NoiseModel, "noise")
-        origin, remarks = f"from {name_of(given)}" if name_of(given) else "as given", []
         if self.state not in (None, state):
             remarks.append(Notice("", f"The image says that its values are {state}."))
-        if state == "counts" and not own:
-            models = noise_of(source, noise)[0]
-            if name_of(given):
-                remarks += misfits(models, source.for_models(len(models)), origin)
-            origin = origin if given else "estimated"
-        elif state == "counts" and given and not given[0].lacks_gain:
-            models = given
-        elif own and (stated or state == "counts") and given != own:
-            models, origin = own, "stored with the image"
-            remarks += [Notice("", "The image's own model is used.")] * bool(given)
-        elif not (models := given):
-            raise InputError(
-                f"The image does not say which model made its values {state}, and that cannot be "
-                "guessed. Give the camera's profile, or the converted file that it came from.",
-                "no-model",
-            )
         source = source.for_models(len(models))
         models = tuple(cropped(model, source.layout) for model in models)
         each = source.layout.per_channel(models, "The noise model")
@@ -188,10 +172,31 @@ class Conversion:
         return "algebraic" if has_noise(survey_noise(sample, axes="QYX")[0], typical) else "exact"
 
 
-def conversion_entry(state: str, models: Models) -> dict[str, Any]:
-    """How a record holds a state and its models. A model that all channels share is held once."""
-    stored = [model.to_dict() for model in (models if len(set(models)) > 1 else models[:1])]
-    return {"format_version": profile_format.VERSION, "state": state, "noise": stored}
+def _chosen(
+    source: Source, noise: Noise, state: str, own: Models
+) -> tuple[Models, str, list[Notice]]:
+    """The models to convert with, in words where they come from, and what to tell the user.
+
+    Counts do not depend on any model, so for them a complete one that is given overrules their
+    `own`. The model of any other state is never estimated: the image no longer shows it.
+    """
+    given = () if isinstance(noise, str) else all_of(noise, NoiseModel, "noise")
+    origin = f"from {name_of(given)}" if name_of(given) else "as given" if given else "estimated"
+    if state == "counts" and not own:
+        models = noise_of(source, noise)[0]
+        source = source.for_models(len(models))
+        return models, origin, misfits(models, source, origin) if name_of(given) else []
+    overrules = state == "counts" and given and not given[0].lacks_gain
+    if own and given != own and not overrules:  # An equal one may come with a corner.
+        unused = [Notice("", "The image's own model is used.")] * bool(given)
+        return own, "stored with the image", unused
+    if not given:
+        raise InputError(
+            f"The image does not say which model made its values {state}, and that cannot be "
+            "guessed. Give the camera's profile, or the converted file that it came from.",
+            "no-model",
+        )
+    return given, origin, []
 
 
 def stored_in(record: Mapping[str, Any]) -> tuple[str | None, Models]:
@@ -213,16 +218,9 @@ def stored_in(record: Mapping[str, Any]) -> tuple[str | None, Models]:
 
 
 def apply(
-    image: Any,
-    noise: Noise,
-    step: Step,
-    *,
-    axes: str | None = None,
-    dtype: str = "float32",
-    progress: Progress | None = None,
+    source: Source, noise: Noise, step: Step, progress: Progress | None = None, dtype: Any = "f4"
 ) -> Any:
     """Apply any step to each channel with its model. A lazy image stays lazy."""
-    source = Source.of(image, axes)
     models, _ = noise_of(source, noise)
     source = source.for_models(len(models))
     functions = tuple(_Converting(step, model) for model in models)

@@ -7,6 +7,7 @@ import numpy as np
 from napari_nonlocal.noise import NoiseModel, hot_pixels
 from napari_nonlocal.pipeline.conversions import apply
 from napari_nonlocal.pipeline.image.axes import as_image, is_lazy
+from napari_nonlocal.pipeline.image.source import Source
 from napari_nonlocal.pipeline.planning import Noise
 from napari_nonlocal.pipeline.progress import Progress
 from napari_nonlocal.pipeline.tiling.tile_map import Tile
@@ -41,8 +42,7 @@ def repair_hot_pixels(
     (1, True)
     """
     image = as_image(image)
-    dtype = np.dtype(image.dtype).name
-    repaired = apply(image, noise, _repaired, axes=axes, dtype=dtype, progress=progress)
+    repaired = apply(Source.of(image, axes), noise, _repaired, progress, np.dtype(image.dtype).name)
     if is_lazy(image):
         import dask.array
 

@@ -30,7 +30,7 @@ def fitted(models: Models, source: Source) -> Models:
     models = tuple(cut[model] for model in models)
     if not any(model.lacks_gain for model in models):
         return models
-    return tuple(map(_with_gain, models, evened_findings(models, source, PoissonGaussian.name)))
+    return tuple(map(_with_gain, models, _evened_findings(models, source, PoissonGaussian.name)))
 
 
 def name_of(models: Models) -> str:
@@ -61,7 +61,7 @@ def cropped(model: NoiseModel, layout: Layout) -> NoiseModel:
 def misfits(models: Models, source: Source, origin: str) -> list[Notice]:
     """A notice for each channel whose noise is not that of its `fitted` model from `origin`."""
     notices, models = [], source.layout.per_channel(models, "noise")
-    for at, (model, found) in enumerate(zip(models, evened_findings(models, source), strict=True)):
+    for at, (model, found) in enumerate(zip(models, _evened_findings(models, source), strict=True)):
         stated, measured = typical_sigma(model, found), typical_sigma(found.model, found)
         if measured and not has_noise(found, model):
             text = (
@@ -77,6 +77,12 @@ def has_noise(found: NoiseFindings, model: NoiseModel) -> bool:
     """Whether the noise that was `found` is as strong as the model's."""
     stated, measured = typical_sigma(model, found), typical_sigma(found.model, found)
     return stated / _GREATEST_MISFIT < measured < stated * _GREATEST_MISFIT
+
+
+def findings_under(models: Models, source: Source) -> tuple[NoiseFindings, ...]:
+    """The measured noise of each channel, with its `fitted` model in place of the estimate."""
+    pairs = zip(_evened_findings(models, source), models, strict=True)
+    return tuple(replace(found, model=model) for found, model in pairs)
 
 
 def pattern_notices(models: Models) -> list[Notice]:
@@ -106,7 +112,7 @@ def _with_gain(model: Any, found: NoiseFindings) -> NoiseModel:
     return replace(model, gain=gain)
 
 
-def evened_findings(models: Models, source: Source, kind: str = "auto") -> list[NoiseFindings]:
+def _evened_findings(models: Models, source: Source, kind: str = "auto") -> list[NoiseFindings]:
     """Each channel's noise, without the pattern of its model's maps, which would pass for noise."""
     axes, mask = source.layout.axes, source.arrays.get("mask")
     surveys = {

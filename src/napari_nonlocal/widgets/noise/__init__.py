@@ -16,7 +16,7 @@ from napari_nonlocal.noise.estimation.findings import NoiseFindings, variance_at
 from napari_nonlocal.noise.models.base import save_models
 from napari_nonlocal.pipeline.image.source import Source
 from napari_nonlocal.pipeline.noise_estimate import channel_names
-from napari_nonlocal.pipeline.profiles import evened_findings, misfits, name_of
+from napari_nonlocal.pipeline.profiles import findings_under, misfits, name_of
 from napari_nonlocal.widgets.controls.axes import AxesControl
 from napari_nonlocal.widgets.controls.background import Background
 from napari_nonlocal.widgets.controls.dialogs import ask_where_to_save
@@ -137,6 +137,7 @@ class NoiseWidget(Panel):
                 self.kind.value = self._subject.kind
         is_raw = self._subject is not None and self._subject.state == "counts"
         self.values.enabled = self.use.enabled = is_raw
+        self.conversions.offer(is_raw)
         with self.use.changed.blocked(), self.channel.changed.blocked():
             self.use.value = layer is not None and given_noise(layer) is not None
             self.channel.reset_choices()
@@ -207,10 +208,13 @@ class NoiseWidget(Panel):
             models = noise.models()
             if noise.own:  # What is left of its noise says nothing about the model.
                 return tuple(NoiseFindings(model, np.zeros((1, 0, 0))) for model in models), []
-            found = evened_findings(models, noise.source) if name_of(models) else noise.findings()
-            survey = tuple(replace(f, model=m) for f, m in zip(found, models, strict=True))
-            unfit = misfits(models, noise.source, "of the profile") if name_of(models) else []
-            return survey, unfit or list(survey[channel].warnings)
+            if name_of(models):
+                survey = findings_under(models, noise.source)
+                unfit = misfits(models, noise.source, "of the profile")
+                return survey, unfit or list(survey[channel].warnings)
+            pairs = zip(noise.findings(), models, strict=True)
+            survey = tuple(replace(found, model=model) for found, model in pairs)
+            return survey, list(survey[channel].warnings)
 
         self._background.start(work, lambda outcome: self._on_surveyed(*outcome), self._on_failed)
 

@@ -102,6 +102,11 @@ class NoiseConversions(Column):
         )
         self.others.reset_choices()
 
+    def offer(self, is_raw: bool) -> None:
+        """Some buttons suit only counts."""
+        for button in (self.rician_button, self.noise_button, self.repair_button):
+            self.runner.set_usable(button, is_raw)
+
     def _convert(self, suffix: str, to: str, state: str | None = None) -> Run:
         conversion = conversions.Conversion(to, state, self.inverse.value if state else "auto")
         origin = state and self.stabilised_layer.value
@@ -124,12 +129,7 @@ class NoiseConversions(Column):
 
     def _apply(self, suffix: str, step: conversions.Step) -> Run:
         def job(noise: LayerNoise, progress: Progress) -> tuple[Any, dict[str, Any], str]:
-            image, axes = noise.source.image, noise.source.layout.axes
-            return (
-                conversions.apply(image, noise.models(), step, axes=axes, progress=progress),
-                {},
-                ".",
-            )
+            return conversions.apply(noise.source, noise.models(), step, progress), {}, "."
 
         return self._run(suffix, job)
 
