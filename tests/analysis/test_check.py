@@ -130,6 +130,12 @@ def test_changed_light_fails(factor):
     assert "light" in kinds(image, 100 + factor * (clean - 100))
 
 
+def test_a_result_in_other_units_is_told_so():
+    image, clean = exposed(CELLS, 30)
+    found = nl.check(image, clean / clean.max(), noise=nl.PoissonGaussian(2, 100))
+    assert found.notices[0].kind == "light"
+
+
 def test_noise_left_in_fails():
     image, clean = exposed(CELLS, 30)
     found = nl.check(image, image)

@@ -61,7 +61,9 @@ class Residual:
     @classmethod
     def each(cls, window: Window, least: float = LEAST_VARIANCE) -> Iterator["Residual"]:
         """One for each channel. `least` is as for `Window.variance`."""
-        stated, photon = window.variance(window.result, least), window.photon(window.result)
+        # A result that lies below the camera's offset would have no noise, and so no test.
+        stated = window.variance(window.result, least) + 1e-9 * window.variance(window.image, 1)
+        photon = window.photon(window.result)
         channels = window.channels(window.image, window.result, stated, photon)
         return (cls(model, *one) for model, one in zip(window.models, channels, strict=True))
 
