@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import tifffile
 from click.testing import CliRunner
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage as ndi
 from skimage.io import imread
@@ -212,6 +212,14 @@ def test_any_small_shape_gets_a_verdict(shape, data):
     assert not np.isnan(found.gain_db)
     assert found.map.shape == image.shape
     assert not {notice.kind for notice in found.notices} & {"lost-spots", "light", "noise-left"}
+
+
+@given(st.floats(0.05, 500), st.sampled_from([0, 0.4]), st.integers(0, 99))
+@settings(max_examples=15)
+def test_a_residual_of_pure_noise_leaves_the_map_empty(photons, correlation, seed):
+    model = nl.PoissonGaussian(2, 100, 1, correlation=correlation)
+    clean = 100 + 2 * photons * CELLS[64:160, 64:160]
+    assert not nl.check(model.simulate(clean, seed), clean, noise=model).map.any()
 
 
 def test_a_repair_that_was_asked_for_is_no_loss():

@@ -32,8 +32,6 @@ from napari_nonlocal.pipeline.recipe import Recipe
 
 #: A band in which the pilot keeps less than this share of the power holds only noise.
 _EMPTY = 0.01
-#: The standard error of the noise's power in a band, as a share of it: white, and correlated.
-_UNCERTAIN, _UNCERTAIN_CORRELATED = 0.01, 0.2
 #: `Auto`'s error in a band is as often within this factor of n d as not, which is what a Wiener
 #: filter's would be. It is far larger where detail was lost.
 _USUAL_FACTOR = 2.0
@@ -51,10 +49,10 @@ _MOST_FALSE_EDGES = 0.003
 class Risks:
     """Summed squared errors: of the image, and of the result, the pilot and the best blur.
 
-    The result's lies between `least` and `most`. `removed` is the power of its residual as a share
-    of the pilot's, `edges` the share of its pixels on edges that the pilot lacks, `misfit` the
-    model's variance over the measured one, and `smoothed` the error that it adds to the pilot's in
-    the bands where it is the stronger filter.
+    The result's lies between `least` and `most`. It `is_noisy` if it removed too little, in all or
+    in a quarter of the patches. `edges` is the share of its pixels on edges that the pilot lacks,
+    and `smoothed` the error that it adds to the pilot's in the bands where it is the stronger
+    filter. `misfit` is the model's variance over the measured one.
     """
 
     noise: float
@@ -63,7 +61,7 @@ class Risks:
     most: float
     pilot: float = 0.0
     blur: float = 0.0
-    removed: float = 1.0
+    is_noisy: bool = False
     edges: float = 0.0
     misfit: float = 1.0
     smoothed: float = 0.0
@@ -94,8 +92,8 @@ class Risks:
         """What the comparisons with the image, the pilot and a blur show."""
         factor = 10 ** (_BEHIND_DB / 10)
         behind = self.error / factor
-        if self.removed < _LEAST_REMOVED:
-            yield Notice("noise-left", "Over half of the noise that could be removed is left.")
+        if self.is_noisy:
+            yield Notice("noise-left", "Much of the noise is left.")
         # Faint edges that are real are lost in the pilot too, but they leave the smaller error.
         elif self.edges > _MOST_FALSE_EDGES and behind > self.pilot:
             yield Notice(
@@ -105,7 +103,7 @@ class Risks:
             yield Notice("lost-structure", "Detail was smoothed away that gentler denoising keeps.")
         if behind > self.noise:
             yield Notice("worse", "The result is further from the truth than the image was.")
-        elif behind > max(self.blur, self.pilot) and self.removed >= _LEAST_REMOVED:
+        elif behind > max(self.blur, self.pilot) and not self.is_noisy:
             yield Notice("behind-blur", "A plain Gaussian blur would be closer to the truth.")
 
 
@@ -210,14 +208,16 @@ def _sums(spectra: Spectra, variance: np.ndarray, *blocks: np.ndarray) -> dict[s
     def fit(x: np.ndarray) -> np.ndarray:
         return summed((x, x), (image - x, image - x), (image - x, y), (image - x, q))
 
-    uncertain = _UNCERTAIN if spectra.is_white else _UNCERTAIN_CORRELATED
+    removed, usual = np.sum((image - result) ** 2, axis=1), np.sum(q**2, axis=1)
+    tested = usual > noise.sum(axis=1) / 2
     sigma = np.sqrt(variance * spectra.by_pixel(ratios))
     return {
-        "noise": summed((noise, 1), (noise, noise), (noise, uncertain), (y, y)),
+        "noise": summed((noise, 1), (noise, noise), (noise, spectra.uncertainty), (y, y)),
         "probe": summed((weighted, probe), (weighted, response)),
         "result": fit(result),
         "pilot": fit(pilot),
         "blur": fit(spectra.of(_closest_blur(blocks[0], blocks[2]))),
+        "noisy": np.array([np.sum(tested & (removed < _LEAST_REMOVED * usual)), tested.sum()]),
         "stated": stated.sum() * noise.shape[1],
         "edges": np.array([false_edges(blocks[1], blocks[2], sigma).sum(), np.sum(variance > 0)]),
     }
@@ -298,9 +298,11 @@ def _risks(sums: Mapping[str, Any]) -> Risks:
         and np.sum(zz - xx - apart, where=stronger) > 0
         and np.sum(xx - zz, where=empty) < 2 * _EMPTY * pilots[1]
     )
+    noisy, tested = sums["noisy"]
     return Risks(
         *(noise.sum(), error, least, most, pilots[1], max(pilots[1] + blur.sum(), pilots[1] / 2)),
-        removed=rr.sum() / qq.sum() if qq.sum() > _EMPTY * noise.sum() else 1.0,
+        is_noisy=_EMPTY * noise.sum() + rr.sum() < _LEAST_REMOVED * qq.sum()
+        or noisy > max(tested / 4, 1),
         edges=np.divide(*sums["edges"]),
         misfit=sums["stated"] / noise.sum(),
         smoothed=np.sum(own, where=stronger) * is_smoother,

@@ -32,16 +32,11 @@ MOST_OUTLIERS = 5e-4
 _SIDES, _LENGTHS = (3, 7, 15), (4, 16, 64, 512)
 #: The variance of z-scores is taken over this many boxes along each axis.
 _POOLED = 14
-#: It may be this large, since the noise is known only so well: white noise, and correlated noise.
-_MOST_VARIANCE, _MOST_VARIANCE_CORRELATED = 1.15, 2.0
+#: It may be this large, and four standard errors of the noise's spectrum more.
+_MOST_VARIANCE = 1.15
 #: Along time and depth, where a camera's fixed pattern adds to it.
 _MOST_VARIANCE_ALONG = 3.0
 _MOST_INTENSITY_CHANGED = 0.03
-#: A flat patch is still noisy if it keeps this share of the power of its finest detail: 45% of σ.
-_MOST_KEPT = 0.2
-_MOST_NOISY_PATCHES = 0.25
-#: A patch is flat if its middle frequencies have at most this many times the power of its finest.
-_FLAT = 1.5
 
 
 class Residual:
@@ -55,8 +50,7 @@ class Residual:
         self.model, self.spectra = model, spectra
         self.image, self.result, self.stated, self.photon = blocks
         self.values = np.nan_to_num(self.image - self.result)
-        self.whole, self.kept = spectra.of(self.image), spectra.of(self.result)
-        self.levels = spectra.noise_levels(self.whole, self.kept, self.stated)
+        self.levels = spectra.noise_levels(*map(spectra.of, blocks[:2]), self.stated)
 
     @classmethod
     def each(cls, window: Window, least: float = LEAST_VARIANCE) -> Iterator["Residual"]:
@@ -92,7 +86,7 @@ class Residual:
             np.abs(scores) * _outliers(scores * (self.image != 0), variance > 0, allowed),
         )
         values = self.values * OUTLIER / np.maximum(np.abs(scores), OUTLIER)
-        most = _MOST_VARIANCE if self.spectra.is_white else _MOST_VARIANCE_CORRELATED
+        most = _MOST_VARIANCE + 4 * self.spectra.uncertainty
         boxes = [(1, 1, side, side) for side in _SIDES] + [
             (1, side, side, side) for side in _SIDES[:1]
         ]
@@ -121,14 +115,11 @@ class Residual:
         dark = min(
             np.quantile(self.result[valid], 0.01), np.median(getattr(self.model, "offset", np.inf))
         )
-        flat, noisy = self._flat_patches()
         sums = {
             "lost": self.values.sum(),
             "intensity": abs(np.sum(self.image[valid] - dark)),
             "variance": self.variance().sum() * self.spectra.sum_factor(valid.shape),
             "erased": np.sum(self.values**2, where=places["pixels"]),
-            "flat": flat.sum(),
-            "noisy": noisy.sum(),
         }
         found.update(sums)
         return found
@@ -147,15 +138,6 @@ class Residual:
         contrast = ndimage.uniform_filter(result, box) - ndimage.uniform_filter(result, wider)
         mean = ndimage.uniform_filter(self.values, box)[where]
         return bool(np.mean(-contrast[where] / mean > 0.5) > 0.5)
-
-    def _flat_patches(self) -> tuple[np.ndarray, np.ndarray]:
-        """Which patches hold only noise in the image, and which of those still do in the result."""
-        spectra = self.spectra
-        middle = (spectra.band > 2) & (spectra.frequency < spectra.frequency[spectra.fine].min())
-        power = np.sum((self.whole**2 / spectra.noise_power)[:, middle], axis=1)
-        before, left = (spectra.fine_power(a, a) for a in (self.whole, self.kept))
-        flat = (self.levels > 0) & (power < _FLAT * before * middle.sum())
-        return flat, flat & (left > _MOST_KEPT * before)
 
 
 def _outliers(scores: np.ndarray, valid: np.ndarray, allowed: float) -> np.ndarray:
@@ -209,6 +191,3 @@ def problems(found: Counter[str], stack: str) -> Iterator[Notice]:
     ):
         if count := found[name]:
             yield Notice(kind, text.format(f"{count} place{'s' * (count > 1)}"))
-    if found["noisy"] > max(_MOST_NOISY_PATCHES * found["flat"], 1):
-        share = found["noisy"] / found["flat"]
-        yield Notice("noise-left", f"Much of the noise is left in {share:.0%} of the flat areas.")

@@ -76,6 +76,11 @@ class Spectra:
         """Whether the noise is nearly as strong at all frequencies."""
         return bool(self.noise_power.max() < 2 * self.noise_power.min())
 
+    @property
+    def uncertainty(self) -> float:
+        """The standard error of `noise_power` in a band, as a share of it."""
+        return 0.01 if self.is_white else 0.2
+
     @functools.cached_property
     def fine(self) -> np.ndarray:
         """Which coefficients measure the noise: the finer half of those that hold much of it."""
