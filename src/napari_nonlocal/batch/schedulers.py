@@ -180,23 +180,20 @@ def open_scheduler(name: str = "threads", workers: int | None = None) -> Iterato
             "tcp://HOST:8786, or a scheduler file."
         )
     distributed = optional_module("distributed", f"--scheduler {name}", "distributed")
-    with contextlib.ExitStack() as stack:
-        target: dict[str, Any] = {"scheduler_file" if Path(name).is_file() else "address": name}
-        if name == "processes":
-            cluster = distributed.LocalCluster(
-                n_workers=checked_workers(workers),
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
-                silence_logs=logging.CRITICAL,
-            )
-            target = {"address": stack.enter_context(cluster)}
-        try:
-            client = distributed.Client(**target, timeout=CONNECT_SECONDS, set_as_default=False)
-        except OSError as error:
-            raise InputError(
-                f"No Dask scheduler answers at {name}; start one, or leave out --scheduler."
-            ) from error
-        stack.callback(client.close)
+    target: dict[str, Any] = {"scheduler_file" if Path(name).is_file() else "address": name}
+    if name == "processes":  # The client then starts a cluster, on loopback, and closes it too.
+        target = {
+            "n_workers": checked_workers(workers),
+            "threads_per_worker": 1,
+            "host": "127.0.0.1",
+            "dashboard_address": None,
+            "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0", "dashboard": False},
+            "silence_logs": logging.CRITICAL,
+        }
+    try:
+        client = distributed.Client(**target, timeout=CONNECT_SECONDS, set_as_default=False)
+    except OSError as error:
+        text = f"No Dask scheduler answers at {name}; start one, or leave out --scheduler."
+        raise InputError(text) from error
+    with contextlib.closing(client):
         yield Cluster(client)

@@ -37,7 +37,7 @@ FORMATS = {
     "tiff": Format("TIFF", (*_TIFF, ".lsm", ".stk"), "tiff.reader:open_tiff", "", _TIFF_SIGNATURES),
     "companion": Format("OME-TIFF", (".ome",), "tiff.reader:open_companion"),
     "ome-tiff": Format("OME-TIFF", (".ome.tif", *_TIFF), "", "tiff.writer:OmeTiffWriter", (), True),
-    "imagej": Format("ImageJ TIFF", _TIFF, "", "tiff.imagej_writer:ImageJWriter"),
+    "imagej": Format("ImageJ TIFF", _TIFF, "", "tiff.writer:ImageJWriter"),
     "ome-zarr": Format("OME-Zarr 0.5", _ZARR, "zarr.reader:open_zarr", "zarr.writer:ZarrWriter"),
     "ome-zarr-0.4": Format("OME-Zarr 0.4", _ZARR, "", "zarr.writer:Zarr04Writer"),
     "mrc": Format("MRC", (".mrc", ".mrcs", ".map", ".rec", ".st"), "mrc:open_mrc", "mrc:MrcWriter"),

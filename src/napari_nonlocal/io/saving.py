@@ -1,5 +1,6 @@
 """Saves an image without processing it."""
 
+import itertools
 from os import PathLike
 from pathlib import Path
 
@@ -39,22 +40,16 @@ def save_series(
         remove(new)
         writer = writer_type(new, series, np.dtype(data.dtype).newbyteorder("="), compress)
         check_disk(new.parent, writer.disk_bytes)
-        size = chunk_shape(
-            data.shape, stored_chunk_shape(data), [0] * len(data.shape), writer.grain
-        )
+        no_halo = [0] * len(data.shape)
+        size = chunk_shape(data.shape, stored_chunk_shape(data), no_halo, writer.grain)
         chunks = list(chunk_boxes(series.layout.whole, size))
-
-        def heartbeat(done: int = 0, total: int = 0) -> None:
-            report(len(chunks), len(chunks))
-
         writer.open(size)
         for number, box in enumerate(chunks):
             report(number, len(chunks))
             writer.write(box, np.asarray(data[box]))
-        for steps in writer.later_passes():
-            for step in steps:
-                heartbeat()
-                writer.do(step)
-        writer.finish(heartbeat)
-        heartbeat()
+        for step in itertools.chain.from_iterable(writer.later_passes()):
+            report(len(chunks), len(chunks))
+            writer.do(step)
+        writer.finish(lambda *_: report(len(chunks), len(chunks)))
+        report(len(chunks), len(chunks))
     return list(writer.losses())

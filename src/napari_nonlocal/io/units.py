@@ -1,6 +1,5 @@
 """Units of length and time. They have their OME-Zarr names, which napari accepts too."""
 
-import functools
 import math
 import unicodedata
 from typing import Any, NamedTuple
@@ -35,24 +34,24 @@ UNITS = LENGTHS | TIMES
 _NO_UNIT = ("", "pixel", "px", "voxel", "frame", "reference frame", "none")
 
 
+def _folded(text: Any) -> str:
+    return unicodedata.normalize("NFKC", str(text).strip()).casefold()  # there are two µ and two Å
+
+
+_SPELLED = {_folded(word): name for name, unit in UNITS.items() for word in (name, *unit.spellings)}
+_SPELLED |= {_folded(unit.symbol): name for name, unit in UNITS.items()}
+
+
 def unit_named(spelling: Any, letter: str) -> str | None:
     """The standard name for a file's spelling of a unit, or None if it does not suit the axis."""
-    return _unit_named(str(spelling), letter)
-
-
-@functools.lru_cache(maxsize=256)  # A file may name a unit for each of its planes.
-def _unit_named(spelling: str, letter: str) -> str | None:
-    text = _folded(spelling.strip().replace("metre", "meter"))
-    for name, unit in (TIMES if letter == "T" else LENGTHS).items():
-        known = {_folded(word) for word in (name, unit.symbol, *unit.spellings)}
-        if text in known or (len(text) > 3 and text.removesuffix("s") in known):
-            return name
-    return None
+    text = _folded(spelling).replace("metre", "meter")
+    name = _SPELLED.get(text) or _SPELLED.get(text.removesuffix("s") if len(text) > 3 else "")
+    return name if name in (TIMES if letter == "T" else LENGTHS) else None
 
 
 def is_unitless(spelling: Any) -> bool:
     """Whether a spelling, such as 'pixel', means that there is no unit."""
-    return _folded(str(spelling or "").strip()).removesuffix("s") in _NO_UNIT
+    return _folded(spelling or "").removesuffix("s") in _NO_UNIT
 
 
 def as_number(value: Any) -> float | None:
@@ -73,7 +72,3 @@ def in_base_unit(value: Any, spelling: Any, letter: str) -> float | None:
 def as_step(value: Any) -> float | None:
     """A usable step between voxels or frames; files write 0 or NaN where they have none."""
     return abs(as_number(value) or 0) or None
-
-
-def _folded(text: str) -> str:
-    return unicodedata.normalize("NFKC", text).casefold()  # there are two µ and two Å

@@ -1,5 +1,7 @@
 """What the readers and writers of several formats share."""
 
+import collections
+import itertools
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -7,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_nonlocal.io.formats.validation import check_json
+from napari_nonlocal.io.errors import check_json
 from napari_nonlocal.io.series import UNNAMED, Series, Well, distinct_axes
 from napari_nonlocal.pipeline.image.axes import default_axes
 
@@ -158,12 +160,8 @@ def numbered_wells(
         "rows": [{"name": _row_name(row)} for row in range(rows)],
         "columns": [{"name": str(column + 1)} for column in range(columns)],
     } | ({"name": name} if name else {})
-    fields: dict[tuple[int, int], int] = {}
-    wells = []
-    for row, column in places:
-        fields[row, column] = fields.get((row, column), -1) + 1
-        wells.append(Well(_row_name(row), str(column + 1), str(fields[row, column]), plate))
-    return wells
+    fields: Any = collections.defaultdict(itertools.count)
+    return [Well(_row_name(r), str(c + 1), str(next(fields[r, c])), plate) for r, c in places]
 
 
 def _row_name(row: int) -> str:

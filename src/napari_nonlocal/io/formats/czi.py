@@ -19,9 +19,8 @@ import numpy as np
 
 from napari_nonlocal.errors import InputError
 from napari_nonlocal.io.arrays import plane_array
-from napari_nonlocal.io.errors import damaged, optional_module
+from napari_nonlocal.io.errors import damaged, integer_attribute, optional_module
 from napari_nonlocal.io.formats.common import noting_left_out, numbered_wells, recorded_part
-from napari_nonlocal.io.formats.validation import integer_attribute
 from napari_nonlocal.io.series import Series, distinct_axes
 from napari_nonlocal.io.units import as_number
 

@@ -15,9 +15,8 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from napari_nonlocal.io.arrays import FileArray, check_length
-from napari_nonlocal.io.errors import damaged, optional_module
+from napari_nonlocal.io.errors import damaged, integer_attribute, optional_module
 from napari_nonlocal.io.formats.common import COLORS, WHITE, noting_left_out, recorded_part
-from napari_nonlocal.io.formats.validation import integer_attribute
 from napari_nonlocal.io.limits import MAX_PLANES, check_count
 from napari_nonlocal.io.series import Series, distinct_axes
 from napari_nonlocal.io.units import as_number, in_base_unit

@@ -6,8 +6,8 @@ from dataclasses import replace
 from typing import Any
 from xml.etree.ElementTree import Element, fromstring
 
+from napari_nonlocal.io.errors import integer_attribute
 from napari_nonlocal.io.formats.common import RECORD_KEY, numbered_wells, with_record
-from napari_nonlocal.io.formats.validation import integer_attribute
 from napari_nonlocal.io.limits import MAX_FILES, MAX_PLANES, check_count
 from napari_nonlocal.io.series import Series, Well
 from napari_nonlocal.io.units import as_number, in_base_unit

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from napari_nonlocal.errors import InputError
-from napari_nonlocal.io.errors import damaged
+from napari_nonlocal.io.errors import check_json, damaged
 from napari_nonlocal.io.formats.common import (
     RECORD_KEY,
     axis_letter,
@@ -15,7 +15,6 @@ from napari_nonlocal.io.formats.common import (
     placed,
     with_record,
 )
-from napari_nonlocal.io.formats.validation import check_json
 from napari_nonlocal.io.formats.zarr.chunks import checked_array
 from napari_nonlocal.io.series import UNNAMED, Series, distinct_axes
 from napari_nonlocal.pipeline.image.axes import SPATIAL

@@ -14,15 +14,16 @@ import zarr
 from zarr.core.sync import sync
 
 from napari_nonlocal.errors import InputError
-from napari_nonlocal.io.errors import damaged
+from napari_nonlocal.io.errors import check_json, damaged
 from napari_nonlocal.io.formats.common import is_preview, noting_left_out
 from napari_nonlocal.io.formats.ome_xml import OmeXml
-from napari_nonlocal.io.formats.validation import check_json
 from napari_nonlocal.io.formats.zarr.images import multiscale_image, plain_image
 from napari_nonlocal.io.names import Location, Url
 from napari_nonlocal.io.series import Series, Well
 
 _KNOWN_VERSION = re.compile(r"0\.[1-6](\D.*)?")
+#: A group with one of these names or attributes holds labels or tables.
+_NO_IMAGES = {"image-label", "labels", "tables", "encoding-type"}
 #: The structure that the reader relies on. Values are validated where they are used.
 _SCHEMA = {
     "multiscales": [
@@ -56,8 +57,6 @@ def open_zarr(location: Location, indices: bool = False) -> list[Series]:
     if len(others) < len(found):
         search.others += sorted(map(_title, others))
         found = [series for series in found if series not in others]
-    if not found:
-        raise InputError("The Zarr store holds no image.")
     found = noting_left_out(found, "as they are not intensity images", search.others)
     return noting_left_out(found, "as they are listed, but missing", search.missing)
 
@@ -88,8 +87,8 @@ class _Search:
 
     def images(self, node: Any) -> Iterator[Series]:
         if isinstance(node, zarr.Array):
-            if node.ndim >= 2 or not node.path:
-                yield from self._plain(node)
+            if not node.path or (node.ndim >= 2 and node.dtype.kind in "biuf"):
+                yield plain_image(node)
             else:
                 self.others.append(node.path)
             return
@@ -103,10 +102,7 @@ class _Search:
                 yield from self._listed(node, image["path"])
         elif "bioformats2raw.layout" in ome:
             yield from self._converted(node)
-        elif node.path and {"image-label", "labels", "tables", "encoding-type"} & {
-            *ome,
-            node.basename,
-        }:
+        elif node.path and _NO_IMAGES & {*ome, node.basename}:
             self.others.append(node.path)
         else:
             if "scene" in ome:
@@ -114,12 +110,6 @@ class _Search:
             for name in sorted(self._names(node), key=lambda name: (len(name), name)):
                 if (child := node.get(name)) is not None:
                     yield from self.images(child)
-
-    def _plain(self, array: Any) -> Iterator[Series]:
-        if array.dtype.kind in "biuf" or not array.path:
-            yield plain_image(array)
-        else:
-            self.others.append(array.path)
 
     def _names(self, group: Any) -> list[str]:
         if self.folder:

@@ -99,16 +99,8 @@ class ZarrWriter(Writer):
         return self._depth - 1
 
     def _level(self, number: int) -> Any:
-        if str(number) in self._group:
-            array: Any = self._group[str(number)]
-        else:
-            array = self._group.create_array(
-                str(number),
-                shape=self._shape(number),
-                chunks=self._chunks(),
-                dtype=self.dtype,
-                **self._encoding(),
-            )
+        options = {"chunks": self._chunks(), "dtype": self.dtype, **self._encoding()}
+        array = self._group.require_array(str(number), shape=self._shape(number), **options)
         # Looking for empty chunks costs as much as compressing them.
         return array.with_config({"write_empty_chunks": True})
 
@@ -117,20 +109,14 @@ class ZarrWriter(Writer):
         return {"compressors": codec, "dimension_names": self._axis_names()}
 
     def _store(self, box: Box, block: np.ndarray) -> None:
-        self._write_level(0, box, block)
+        _write_chunks(self._levels[0], box, block)
         self._write_coarser(0, self._last_direct, box, block)
 
-    def _write_level(self, number: int, box: Box, block: np.ndarray) -> None:
-        level = self._levels[number]
-        # Given several chunks, Zarr goes on writing the others after one has failed.
-        for chunk in chunk_boxes(box, level.chunks):
-            level[chunk] = block[within(chunk, box)]
-
     def _write_coarser(self, first: int, last: int, box: Box, block: np.ndarray) -> None:
-        for number in range(first + 1, last + 1):
+        for level in self._levels[first + 1 : last + 1]:
             block = _halved(block)
             box = (*box[:-2], *(slice(span.start // 2, -(-span.stop // 2)) for span in box[-2:]))
-            self._write_level(number, box, block)
+            _write_chunks(level, box, block)
 
     def later_passes(self) -> Iterator[list[Any]]:
         first, stored = self._last_direct, self._chunks()
@@ -260,6 +246,12 @@ def plate_record(path: Path, writer: Any) -> Any:
     """The record that `write_plate` stored, if it used the same class."""
     root = zarr.open(path, mode="r")
     return root.attrs.get(RECORD_KEY) if root.metadata.zarr_format == writer.zarr_format else None
+
+
+def _write_chunks(level: Any, box: Box, block: np.ndarray) -> None:
+    # Given several chunks, Zarr goes on writing the others after one has failed.
+    for chunk in chunk_boxes(box, level.chunks):
+        level[chunk] = block[within(chunk, box)]
 
 
 def _without_none(value: Any) -> Any:
