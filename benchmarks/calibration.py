@@ -78,17 +78,26 @@ def scores(name, photons, seed):
     typical = nl.PoissonGaussian(camera.gain.mean(), camera.offset.mean(), rms(camera.read_noise))
     even = typical.stabilize(raw)
     peers = (denoise_nl_means(even, 5, 6, h, sigma=1) for h in (0.4, 0.6, 0.8, 1.1))
-    dark_only = replace(full, gain=None)
+    try:
+        dark_only = full.photons(nl.denoise(raw, noise=replace(full, gain=None)))
+    except ValueError:  # The image is too dim to show a gain.
+        dark_only = np.full(raw.shape, np.nan)
     ways = [
         [typical.photons(nl.denoise(raw))],
         [full.photons(nl.denoise(raw, noise=full))],
-        [full.photons(nl.denoise(raw, noise=dark_only))],
+        [dark_only],
         [typical.photons(nl.denoise(raw, noise=full))],
         [typical.photons(nl.denoise(raw, remove_stripes=True))],
         (gaussian_filter(typical.photons(raw), width) for width in BLUR_WIDTHS),
         (typical.photons(typical.restore(one)) for one in peers),
     ]
     return [max(psnr(light, one, light.max()) for one in way) for way in ways]
+
+
+def summary(values):
+    kept, refused = values[np.isfinite(values)], np.isnan(values).sum()
+    text = f"{kept.mean():+.1f} ({kept.min():+.1f} to {kept.max():+.1f})"
+    return text + f"; {refused} refused" * bool(refused)
 
 
 def improvement():
@@ -103,8 +112,7 @@ def improvement():
     for photons in (3, 10, 30, 300):
         found = np.array([scores(name, photons, seed) for seed, name in enumerate(names, 100)])
         over = (found[:, 1:] - found[:, :1]).T
-        cells = [f"{d.mean():+.1f} ({d.min():+.1f} to {d.max():+.1f})" for d in over]
-        rows.append([photons, *cells])
+        rows.append([photons, *map(summary, over)])
     ours = ["Profile", "Dark frames alone", "Profile, left in counts", "Blind, stripes removed"]
     table(["Peak photons", *ours, "Gaussian blur", "scikit-image NLM"], rows)
 

@@ -106,8 +106,9 @@ def _with_gain(model: Any, found: NoiseFindings) -> NoiseModel:
     dark = maps.typical(model.offset), float(np.mean(np.square(model.read_noise)))
     if not (gain := found.gain_given(*dark)):
         raise InputError(
-            "The profile has no gain, and this image does not show one: it has no more noise than "
-            "the dark frames. Calibrate with flat frames too."
+            "The profile has no gain, and this image does not show one: it has hardly more noise "
+            "than the dark frames. Calibrate with flat frames too, or use the result of a brighter "
+            "image as the profile."
         )
     return replace(model, gain=gain)
 
