@@ -132,7 +132,7 @@ class Filtering(TileFunction):
             opened = functools.partial(reader.view, own, **options)
             found.append(filter.open_views(opened, tile.frames))
         for views in zip(*found, strict=True):
-            estimates = joint.estimates(self.filters, views, self.mixing)
+            estimates = joint.estimates(self.filters, views, self.mixing, any(self.keeps))
             last = [
                 one.near() for one in map(_last_step, views, estimates, self.filters, self.keeps)
             ]

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from napari_nonlocal._boxes import Box
+from napari_nonlocal._boxes import Box, whole
 from napari_nonlocal.methods.auto import filters
 from napari_nonlocal.methods.auto.filters import Context, Groups, SlidingDct
 from napari_nonlocal.methods.auto.levels import Level
@@ -16,7 +16,7 @@ from napari_nonlocal.methods.stages.stage import Input, Stage
 def cascade(levels: Sequence[Level], values: Stage, noise: NoiseLevel, frame: int) -> Stage:
     """One `frame` of the `values`, denoised."""
     sizes = [0.5 ** sum(level.scale.halvings) for level in levels]
-    costs = [SlidingDct.cost * (len(lv.pilot) + 1) + Groups.cost * len(lv.passes) for lv in levels]
+    costs = [SlidingDct.cost * (len(lv.pilot) + 1) + Groups.cost * bool(lv.groups) for lv in levels]
     contexts = [
         Context(frame, level.scale, noise, size / float(np.dot(sizes, costs)))
         for level, size in zip(levels, sizes, strict=True)
@@ -33,8 +33,8 @@ def _merged(levels: Sequence[Level], contexts: Sequence[Context], values: Stage)
     level, context = levels[0], contexts[0]
     own = slice(context.frame, context.frame + 1)
     fine = filters.pilot(level.pilot, values, context)
-    for number, groups in enumerate(level.passes, start=1):
-        fine = groups.solved(values, fine, context, averaged=number < len(level.passes))
+    if level.groups:
+        fine = level.groups.solved(values, fine, context)
     if len(levels) == 1:
         return Stage(fine.threads, fine.shape, [fine.near()], lambda box: (fine[box][own],))
     scale = levels[1].scale
@@ -52,16 +52,17 @@ def reach(levels: Sequence[Level]) -> np.ndarray:
     """How far along (Z, Y, X), in the first level's pixels, `cascade` looks beyond its box."""
     level, *coarser = levels
     scale = level.scale
-    whole = tuple(slice(0, 1) for _ in scale.shape)
-    pilot, passes, merge = (
-        [np.array(stage.grid(whole, scale).spans) - 1 for stage in kinds]
-        for kinds in (level.pilot, level.passes, [level.merge])
-    )
-    blocks = np.max(pilot, axis=0)
+
+    def spans(stage: SlidingDct | Groups | None) -> np.ndarray:
+        return np.array(stage.grid(whole((1, 1, 1)), scale).spans if stage else (1, 1, 1)) - 1
+
+    blocks = np.max([spans(one) for one in level.pilot], axis=0)
     # The noise is looked up at the middle of a block.
     noise = blocks // 2 + 1 + (np.array([0, 1, 1]) * noise_level.REACH >> np.array(scale.halvings))
-    own = sum(passes) + np.maximum(blocks, noise)
+    own = spans(level.groups) + np.maximum(blocks, noise)
     if not coarser:
         return own
     steps = np.subtract(coarser[0].scale.halvings, scale.halvings)
-    return merge[0] + np.maximum(own, (reach(coarser) << steps) + steps * (2 * len(scale.taps) - 1))
+    return spans(level.merge) + np.maximum(
+        own, (reach(coarser) << steps) + steps * (2 * len(scale.taps) - 1)
+    )

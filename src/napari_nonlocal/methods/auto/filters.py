@@ -20,8 +20,6 @@ from napari_nonlocal.methods.stages.pyramid import Scale
 from napari_nonlocal.methods.stages.stage import Stage
 
 _NEIGHBOR_SHARE = 0.28  # Each neighbour's share in a coefficient's local energy.
-_THRESHOLD = 2.8  # The local energy of noise is 1, give or take 0.5.
-_MERGE_THRESHOLD = 0.025
 _MERGE_MEAN_SCALE = 0.01  # The coarser scale knows means better, unless an edge makes it ring.
 _NEARNESS = 1.5e-4
 _JITTER = 0.12
@@ -40,11 +38,20 @@ class Context:
 
 @dataclass(frozen=True)
 class SlidingDct:
-    """Shrinkage in a sliding DCT, with its (Z, Y, X) size and step."""
+    """Shrinkage in a sliding DCT, with its (Z, Y, X) size and step.
+
+    `threshold` is on the local energy, which for noise is 1, give or take 0.5.
+    """
 
     size: tuple[int, ...]
     step: tuple[int, ...]
+    threshold: float = 2.8
     cost: ClassVar[int] = 1
+
+    @classmethod
+    def flat(cls, side: int, step: int, threshold: float = 2.75) -> "SlidingDct":
+        """For square blocks in one plane."""
+        return cls((1, side, side), (1, step, step), threshold)
 
     def grid(self, box: Box, scale: Scale) -> Grid:
         size = (min(self.size[0], scale.shape[0]), *self.size[1:])
@@ -65,7 +72,7 @@ class SlidingDct:
                 (len(seen), *size),
                 _NEIGHBOR_SHARE,
                 ((1.0,), *context.scale.autocorrelation),
-                threshold=_THRESHOLD if noisy else _MERGE_THRESHOLD,
+                threshold=self.threshold,
                 squarings=3 if noisy else 0,
                 mean_scale=0 if noisy else _MERGE_MEAN_SCALE,
                 weight=1 / overlap,
@@ -124,10 +131,8 @@ class Groups:
         """Whether the image has room for the smallest window."""
         return bool((np.subtract(scale.shape, self.size)[1:] >= NARROW - 1).all())
 
-    def solved(
-        self, values: Stage, guide: Stage, context: Context, *, averaged: bool = False
-    ) -> Stage:
-        """All frames, `averaged` with the guide or not. A pixel in no group keeps its own."""
+    def solved(self, values: Stage, guide: Stage, context: Context) -> Stage:
+        """All frames. A pixel in no group keeps the guide's value."""
         scale = context.scale
         grid = self.grid((slice(0, 1),) * 3, scale)
         window = tuple(span - n + 1 for span, n in zip(grid.spans, grid.size, strict=True))
@@ -154,9 +159,7 @@ class Groups:
             return solve_groups(noisy, seen, groups, variances * self.penalty, rule)
 
         def finish(sums: np.ndarray, box: Box) -> np.ndarray:
-            before = guide[box]
-            result = np.divide(sums[0], sums[1], out=before.copy(), where=sums[1] > 0)
-            return (result + before) * 0.5 if averaged else result
+            return np.divide(sums[0], sums[1], out=guide[box].copy(), where=sums[1] > 0)
 
         return OverlapAdd(
             values.threads,

@@ -10,8 +10,6 @@ Deledalle, Papadakis, Salmon and Vaiter, SIAM Journal on Imaging Sciences, 2017.
 https://doi.org/10.1137/16M1080318
 """
 
-from typing import Any
-
 import numpy as np
 
 from napari_nonlocal._boxes import Box, grow, shape_of
@@ -27,18 +25,16 @@ from napari_nonlocal.methods.stages.view import Estimate, View
 _NEGATIVES_AROUND = (0, 4, 4)
 
 
-def restored(view: View, estimate: Estimate) -> Stage:
-    """The stage whose first layer is the estimate's result with its intensity restored."""
+def restored(view: View, estimate: Estimate, sums: bool = True) -> Stage:
+    """The stage whose first layer is the estimate's result with its spots and `sums` restored."""
     shape, (result, filtered) = view.geometry.shape, estimate
     # Residuals are counted in photons or in σ, so that float32 holds them at any scale.
     unit = abs(float(np.mean(view.model.linear_units()[1])))
     near = view.pixels.near(_NEGATIVES_AROUND)
 
-    def residual(box: Box, values: np.ndarray) -> tuple[np.ndarray, Any]:
+    def residual(box: Box, values: np.ndarray) -> tuple[np.ndarray]:
         difference = np.subtract(view.layer("noisy", box), values, dtype=np.float64)
-        out = np.empty(values.shape, np.float32)
-        free = np.float32(1) if (kept := view.layer("kept", box)) is None else np.float32(~kept)
-        return np.divide(difference, unit, out=out), np.broadcast_to(free, out.shape)
+        return (np.divide(difference, unit, out=np.empty(values.shape, np.float32)),)
 
     def counted(box: Box, values: np.ndarray) -> np.ndarray:
         """Where photons are counted from zero, no result is negative."""
@@ -56,11 +52,12 @@ def restored(view: View, estimate: Estimate) -> Stage:
     first = view.stage([result.near(), near], lambda box: residual(box, counted(box, result[box])))
     left = first
     if filtered is not None and min(shape[1:]) >= SMALLEST_SIDE:
-        spotless = spots.corrected(view, filtered, first)
+        left = spotless = spots.corrected(view, filtered, first)
+    if left is not first and local_sums.has_photons(view):
         left = view.stage(
             [spotless.near(), near], lambda box: residual(box, less(box, spotless[box]))
         )
-    if view.geometry.unbiased:
+    if sums and view.geometry.unbiased:
         left = local_sums.corrected(view, left, unit)
     return view.stage([left.near(), near], lambda box: (less(box, left[box]),))
 

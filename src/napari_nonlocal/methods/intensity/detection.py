@@ -14,7 +14,6 @@ Sergé, Bertaux, Rigneault and Marguet, Nature Methods, 2008. https://doi.org/10
 
 import functools
 import math
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -23,7 +22,6 @@ from napari_nonlocal._boxes import Box, around
 from napari_nonlocal.methods.intensity import peaks
 from napari_nonlocal.methods.intensity.peaks import Padded, circle, middle, window
 from napari_nonlocal.methods.stages.bins import filtered_variance, ramp
-from napari_nonlocal.methods.stages.noise_level import NoiseLevel
 from napari_nonlocal.methods.stages.pyramid import Scale
 from napari_nonlocal.methods.stages.stage import PART_VOXELS, Input, Region, Stage
 from napari_nonlocal.methods.stages.view import View
@@ -58,9 +56,9 @@ _SPOT = np.dtype(
 )
 
 
-def detected(view: View, values: Stage, filtered: Stage, scale: Scale, noise: NoiseLevel) -> Stage:
-    """A stage whose layer is an array of the spots in each part, at one scale."""
-    found, is_deep = peaks.found(values, scale, noise), scale.shape[0] > 1
+def detected(view: View, found: Stage, values: Stage, filtered: Stage, scale: Scale) -> Stage:
+    """A stage whose layer has the spots in each part, of the peaks that were `found` at a scale."""
+    is_deep = scale.shape[0] > 1
     radii = (RADII[0] * is_deep, *RADII[1:])
     room, sizes = (radii[0], max(CIRCLES), max(CIRCLES)), 1 << np.array(scale.halvings)
     # A volume has eight times as many filters that noise can excite.
@@ -140,9 +138,7 @@ def detected(view: View, values: Stage, filtered: Stage, scale: Scale, noise: No
         return spots[spots["weight"] > 0]
 
     others = Input(found, lambda box: peaks.neighbourhood(box, scale))
-    # Both of the next two need the noise level, and one would wait idly for it.
-    level = Input(noise.bins, lambda box: noise.input(scale).needs(others.needs(box)))
-    inputs: Any = [level, [filtered.near(room), others], values.near(room)]
+    inputs = [others, filtered.near(room), values.near(room)]
     return Stage(view, scale.shape, inputs, compute, cost=1 / 2)
 
 

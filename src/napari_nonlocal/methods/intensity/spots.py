@@ -7,11 +7,12 @@ shows one beyond doubt, the residual r in its aperture A is fitted with its Gaus
     minimise over a, c:  Σ A (r - a g - c)²,
 
 and A (a g + c) is added to the result. The aperture then holds the flux that it holds in the noisy
-image. This is done at each scale of a pyramid of 2 × 2 means, from the finest on. A wider
-aperture leaves out the pixels that a narrower one has taken, so both hold the right flux.
+image. This is done at each scale of a pyramid of 2 × 2 means. Where apertures overlap,
+the narrower spot counts, and of two at one scale the nearer.
 """
 
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -36,7 +37,7 @@ def reach(geometry: Geometry, of_filter: np.ndarray) -> np.ndarray:
     scales = _scales(geometry)
     widest = 1 << np.array(scales[-1].halvings)
     room = widest * (detection.RADII[0], *[max(detection.CIRCLES) + 2] * 2)
-    apertures = sum(2 * np.array(_radii(scale)) for scale in scales)
+    apertures = 2 * np.array(_radii(scales[-1]))
     return apertures + np.maximum(peaks.reach(geometry), of_filter + room)
 
 
@@ -48,51 +49,55 @@ def corrected(view: View, filtered: Stage, residuals: Stage) -> Stage:
     for scale in scales[1:]:
         values.append(scale.reduced(values[-1]))
         smooth.append(scale.reduced(smooth[-1]))
-    for scale, *images in zip(scales, values, smooth, strict=True):
-        residuals = _refitted(
-            view, residuals, detection.detected(view, *images, scale, noise), scale
+    found = [peaks.found(one, scale, noise) for one, scale in zip(values, scales, strict=True)]
+    detected = list(map(functools.partial(detection.detected, view), found, values, smooth, scales))
+    shape, both = view.geometry.shape, [2 * radius for radius in _radii(scales[-1])]
+
+    def compute(box: Box) -> tuple[np.ndarray]:
+        seen = around(box, both, shape)
+        residual, kept = residuals[seen], view.layer("kept", seen)
+        layers = residual, np.ones(residual.shape, bool) if kept is None else ~kept
+        left, valid = (Padded(Region.at(seen, one), box, both, repeat=False) for one in layers)
+        correction, sums = (
+            np.zeros(left.data.size, np.float32),
+            np.zeros((3, left.data.size), np.float32),
         )
-    return residuals
+        for scale, stage in zip(scales[::-1], detected[::-1], strict=True):
+            spots, radii = peaks.gathered(stage, _nearby(scale, shape, box)), _radii(scale)
+            middles = (spots["place"] << scale.halvings) + np.rint(spots["center"]).astype(int)
+            near = np.flatnonzero(peaks.inside(middles, around(box, radii, shape)))
+            size = PART_VOXELS // len(window(*radii))
+            for some in (near[first : first + size] for first in range(0, len(near), size)):
+                view.checkpoint()
+                index, *terms = _fits(view, spots[some], middles[some], radii, left, valid)
+                for total, term in zip(sums, terms, strict=True):
+                    np.add.at(total, index, term.astype(np.float32))
+            if len(near):
+                fit, nearness, aperture = sums[:, (index := np.flatnonzero(sums[1] > 0))]
+                correction[index] += np.minimum(aperture, 1) * (fit / nearness - correction[index])
+                sums[:, index] = 0
+        return ((left.data - correction.reshape(left.data.shape))[None, *within(box, left.box)],)
 
+    def wide(scale: Scale, box: Box) -> Box:
+        return peaks.neighbourhood(_nearby(scale, shape, box), scale)
 
-def _refitted(view: View, residuals: Stage, found: Stage, scale: Scale) -> Stage:
-    """The `residuals` less their fit with the spots that were `found` at one scale.
-
-    The second layer of both is the share of each pixel that is still free to change.
-    """
-    shape, radii, sizes = view.geometry.shape, _radii(scale), [1 << n for n in scale.halvings]
-    both = [2 * radius for radius in radii]
-
-    def nearby(box: Box) -> Box:
-        """A spot's middle may lie in the next pixel of its scale."""
-        return around(bins_of(around(box, radii, shape), sizes), (0, 1, 1), scale.shape)
-
-    def compute(box: Box) -> tuple[np.ndarray, np.ndarray]:
-        spots, seen = peaks.gathered(found, nearby(box)), around(box, both, shape)
-        middles = spots["place"] * sizes + np.rint(spots["center"]).astype(int)
-        is_near = peaks.inside(middles, around(box, radii, shape))
-        if not is_near.any():
-            return residuals[box], residuals.layer(1, box)
-        spots, middles = spots[is_near], middles[is_near]
-        layers = (Region.at(seen, residuals.layer(n, seen)) for n in (0, 1))
-        left, free = (Padded(one, box, both, repeat=False) for one in layers)
-        sums = np.zeros((3, left.data.size), np.float32)
-        size = PART_VOXELS // len(window(*radii))
-        for some in (slice(first, first + size) for first in range(0, len(spots), size)):
-            view.checkpoint()
-            index, *terms = _fits(view, spots[some], middles[some], radii, left, free)
-            for total, term in zip(sums, terms, strict=True):
-                np.add.at(total, index, term.astype(np.float32))
-        # Where apertures overlap, the nearer spot counts more.
-        index = np.flatnonzero(sums[1] > 0)
-        fit, nearness, aperture = sums[:, index]
-        cover, own = np.minimum(aperture, 1), within(box, left.box)
-        left.data.ravel()[index] -= fit / nearness * cover
-        free.data.ravel()[index] *= 1 - cover
-        return left.data[None, *own], free.data[None, *own]
-
-    inputs = [Input(found, nearby), residuals.near(both)]
+    # Peaks are found beside the filter. Both need the noise level, and one would wait idly for it.
+    early = [
+        Input(one, functools.partial(wide, scale)) for one, scale in zip(found, scales, strict=True)
+    ]
+    late = [
+        Input(one, functools.partial(_nearby, scale, shape))
+        for one, scale in zip(detected, scales, strict=True)
+    ]
+    level = Input(noise.bins, lambda box: noise.input(scales[-1]).needs(wide(scales[-1], box)))
+    inputs: Any = [level, [residuals.near(both), *early], late, view.pixels.near(both)]
     return Stage(view, shape, inputs, compute, cost=1 / 2)
+
+
+def _nearby(scale: Scale, shape: tuple[int, ...], box: Box) -> Box:
+    """The peaks whose aperture can touch a box. A spot's middle may lie beside its peak."""
+    bins = bins_of(around(box, _radii(scale), shape), [1 << n for n in scale.halvings])
+    return around(bins, (0, 1, 1), scale.shape)
 
 
 def _fits(
@@ -101,7 +106,7 @@ def _fits(
     middles: np.ndarray,
     radii: tuple[int, ...],
     left: Padded,
-    free: Padded,
+    valid: Padded,
 ) -> tuple[np.ndarray, ...]:
     """For each pixel of each aperture: its flat index, g times the fit, g, and A; all weighted."""
     offsets = spots["center"] - np.rint(spots["center"])
@@ -121,7 +126,7 @@ def _fits(
     )
     index = steps[pixel] + (starts - starts[0])[owner]
     gaussian = shapes[owner, pixel]
-    aperture = np.minimum(gaussian / _APERTURE, 1) * free.data.take(index)
+    aperture = np.minimum(gaussian / _APERTURE, 1) * valid.data.take(index)
     area = np.bincount(owner, aperture) + np.finfo(np.float32).eps
 
     def mean(values: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from napari_nonlocal._boxes import Box, grow
+from napari_nonlocal.methods import intensity
 from napari_nonlocal.methods.base import BlockFilter
 from napari_nonlocal.methods.block import Block, Channel, Geometry
 from napari_nonlocal.methods.joint.crosstalk import REACH, without_crosstalk
@@ -27,31 +28,38 @@ __all__ = ["REACH", "channel", "estimates"]
 
 
 def estimates(
-    filters: Sequence[BlockFilter], views: Sequence[View], mixing: np.ndarray
+    filters: Sequence[BlockFilter], views: Sequence[View], mixing: np.ndarray, spots: bool
 ) -> list[Estimate]:
-    """The estimate of each channel. If one has no pixels, the others are filtered apart."""
+    """The estimate of each channel. If one has no pixels, the others are filtered apart.
+
+    `spots` are restored in the components, where they stand out most.
+    """
     if len(views) == 1 or any(view.is_empty for view in views):
-        pairs = zip(filters, views, strict=True)
-        return [view.unchanged() if view.is_empty else one.as_stages(view) for one, view in pairs]
+        each = zip(filters, views, strict=True)
+        return [view.unchanged() if view.is_empty else one.as_stages(view) for one, view in each]
     first, shape = views[0], views[0].geometry.shape
     components = [_component(views, weights) for weights in mixing]
     found = [one.as_stages(view) for one, view in zip(filters, components, strict=True)]
+    pairs = zip(components, found, strict=True)
+    filtered = [
+        intensity.restored(*pair, sums=False) if spots else pair[1].result for pair in pairs
+    ]
     unmixing = np.linalg.inv(mixing).astype(np.float32)
 
     def unmixed(box: Box) -> tuple[np.ndarray, ...]:
         wide, inner = grow(box, REACH, shape)
-        filtered = np.array([one.result[wide] for one in found], np.float32)
+        smooth = np.array([one[wide] for one in filtered], np.float32)
         noisy = np.array([view.layer("values", wide) for view in components])
-        return tuple(without_crosstalk(filtered, noisy, unmixing, first.checkpoint)[:, :, *inner])
+        return tuple(without_crosstalk(smooth, noisy, unmixing, first.checkpoint)[:, :, *inner])
 
-    results = [one.result.near(REACH) for one in found]
+    results = [one.near(REACH) for one in filtered]
     inputs = [results, *(view.pixels.near(REACH) for view in components)]
     # Its margin is wide, so a part holds whole planes unless they are large.
     channels = first.stage(inputs, unmixed, least_rows=8 * REACH[1], proportions=FLAT)
 
     def estimate(number: int, view: View) -> Estimate:
         own = view.stage([channels.near()], lambda box: (channels.layer(number, box),))
-        return Estimate(view.restored(own), found[number].filtered and own)
+        return Estimate(view.restored(own))
 
     return [estimate(*pair) for pair in enumerate(views)]
 

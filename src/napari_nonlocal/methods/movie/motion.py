@@ -5,7 +5,8 @@ import numpy as np
 from napari_nonlocal._boxes import Box
 from napari_nonlocal.kernels.resample import blurred
 from napari_nonlocal.methods.auto.filters import Context, Groups, merged
-from napari_nonlocal.methods.movie.section import MERGE, Section
+from napari_nonlocal.methods.auto.levels import MERGE
+from napari_nonlocal.methods.movie.section import Section
 from napari_nonlocal.methods.stages.bins import ramp
 from napari_nonlocal.methods.stages.pyramid import Scale
 from napari_nonlocal.methods.stages.stage import Region, Stage

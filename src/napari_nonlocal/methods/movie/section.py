@@ -7,7 +7,7 @@ import numpy as np
 
 from napari_nonlocal.methods.auto.cascade import cascade
 from napari_nonlocal.methods.auto.filters import SlidingDct
-from napari_nonlocal.methods.auto.levels import levels_of
+from napari_nonlocal.methods.auto.levels import MERGE, levels_of
 from napari_nonlocal.methods.block import Block, Geometry
 from napari_nonlocal.methods.movie.squares import Squares
 from napari_nonlocal.methods.stages.noise_level import NoiseLevel
@@ -23,8 +23,6 @@ _PILOT = (
     (_BRIEF, _WIDE, _LONG),
     (_BRIEF, _LONG),
 )
-#: The blocks in which a difference of two results is told from their noise.
-MERGE = SlidingDct((4, 8, 8), (2, 4, 4))
 
 
 @dataclass(frozen=True)
@@ -60,7 +58,7 @@ class Section:
     @functools.cached_property
     def scale(self) -> Scale:
         """The finest."""
-        return levels_of(self.volume(0).geometry, [((), ())], MERGE)[0].scale
+        return levels_of(self.volume(0).geometry, [((), None)], MERGE)[0].scale
 
     def noise(self) -> NoiseLevel:
         """A new stage, since each serves one chain."""
@@ -70,7 +68,7 @@ class Section:
     def pilot(self, frames: slice, work: float) -> np.ndarray:
         """A first estimate of some frames, from sliding DCTs in space and time."""
         volume = self.volume(work)
-        levels = levels_of(volume.geometry, [(kinds, ()) for kinds in _PILOT], MERGE)
+        levels = levels_of(volume.geometry, [(kinds, None) for kinds in _PILOT], MERGE)
         values = Stage.holding(volume, Region(volume.values, (0, 0, 0)), self.changes.shape)
         box = (frames, *volume.core[1:])
         return cascade(levels, values, self.noise(), 0).run(box)[box][0]
