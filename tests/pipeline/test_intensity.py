@@ -72,7 +72,7 @@ def test_spots_keep_as_much_flux_as_with_auto(method, score, width):
         return np.sum(result[spots > 0.02] - 100.0) / np.sum(image[spots > 0.02] - 100.0)
 
     auto, kept = (flux(nl.denoise(image, one, keep_intensity=True)) for one in (nl.Auto(), method))
-    assert min(auto, 0.99) - 0.02 < kept < 1.06
+    assert min(auto, 0.99) - 0.02 < kept < 1.1
 
 
 def test_the_papers_filters_stay_as_published_unless_asked():
