@@ -15,7 +15,9 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 HOME = Path(os.getenv("NAPARI_NONLOCAL_WINE") or ROOT / "build/wine").resolve()
-PYTHON, PREFIX, VERSION = HOME / "python", HOME / "prefix", "3.12"
+PYTHON, PREFIX = HOME / "python", HOME / "prefix"
+#: On earlier versions, Dask waits for a tick of Windows' coarse clock, which Wine never gives.
+VERSION = "3.13"
 #: Debian's launcher asks for the 32-bit half of Wine, which is not needed.
 WINE, WINESERVER = "/usr/lib/wine/wine64", "/usr/lib/wine/wineserver64"
 #: Wheels that are built with Rust, such as pydantic's, call this function, which Wine 8 lacks.
