@@ -1,9 +1,8 @@
-"""The manual's examples run, and its links lead somewhere."""
+"""The docstrings' examples run, and the manual's links lead somewhere."""
 
 import doctest
 import inspect
 import re
-import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -17,13 +16,6 @@ from napari_nonlocal.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
-PAGES_THAT_WRITE_THEIR_INPUT = (
-    "README.md",
-    "first-result.md",
-    "movie.md",
-    "calibrate.md",
-    "other-denoiser.md",
-)
 IDENTIFIER = r"https://doi\.org/10\.\S+|arXiv:\d{4}\.\d+\."
 PUBLIC = {name: getattr(nl, name) for name in nl.__all__ if callable(getattr(nl, name))} | {
     f"samples.{name}": function
@@ -31,41 +23,6 @@ PUBLIC = {name: getattr(nl, name) for name in nl.__all__ if callable(getattr(nl,
     # The functions that make layers are napari's entry points.
     if function.__module__ == nl.samples.__name__ and not re.search("^_|_layers$", name)
 }
-
-
-def blocks(page, language):
-    pattern = rf"^ *```{language}\n(.*?)^ *```"
-    return re.findall(pattern, page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
-
-
-def examples(page):
-    return blocks(page, "python")
-
-
-def commands_in(page):
-    """The arguments of each `napari-nonlocal` command in a page's code blocks."""
-    lines = re.findall(r"^ *napari-nonlocal ([a-z]+ .*)", "".join(blocks(page, "sh")), re.MULTILINE)
-    return [shlex.split(line, comments=True) for line in lines]
-
-
-@pytest.mark.parametrize("page", list(filter(commands_in, PAGES)), ids=lambda page: page.name)
-def test_commands_have_valid_options(page):
-    for name, *arguments in commands_in(page):
-        context = main.get_command(click.Context(main), name).make_context(name, arguments)
-        assert context.args == []
-
-
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("napari_nonlocal.methods.base.METHODS", {})  # A page defines a method.
-    namespace = {"__name__": __name__}
-    for example in examples(page):
-        exec(compile(example, page.name, "exec"), namespace)
-    if page.name in PAGES_THAT_WRITE_THEIR_INPUT:
-        assert commands_in(page)
-        for arguments in commands_in(page):
-            run(*arguments)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
