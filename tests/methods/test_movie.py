@@ -10,8 +10,8 @@ from scipy.ndimage import gaussian_filter, uniform_filter1d
 
 import napari_nonlocal as nl
 from napari_nonlocal.methods import movie
-from napari_nonlocal.methods.movie import in_place
-from napari_nonlocal.methods.movie.squares import Squares
+from napari_nonlocal.methods.movie import temporal_pca
+from napari_nonlocal.methods.movie.patches import PatchGrid
 
 COUNTS = nl.PoissonGaussian(1)
 denoised = functools.partial(nl.denoise, axes="TYX", time_radius="auto", noise=COUNTS, workers=1)
@@ -32,8 +32,8 @@ def test_the_wiener_filter_equals_a_naive_one():
     rng = np.random.default_rng(0)
     guide = 3 * rng.normal(size=(2, 6, 64))
     noisy = guide + rng.normal(size=guide.shape)
-    squares = Squares((8, 8), ((1.0,), (1.0,)), variance=2.0)
-    courses, images, _ = in_place._wiener(np.float32(noisy), np.float32(guide), squares)
+    squares = PatchGrid((8, 8), ((1.0,), (1.0,)), variance=2.0)
+    courses, images, _ = temporal_pca._wiener(np.float32(noisy), np.float32(guide), squares)
     for found, own_noisy, own_guide in zip(courses @ images, noisy, guide, strict=True):
         expected = 0
         for course in np.linalg.svd(own_guide).U.T:
@@ -48,7 +48,7 @@ def test_the_wiener_filter_equals_a_naive_one():
 @pytest.mark.parametrize("shape", [(8, 8), (21, 20), (45, 33)])
 def test_squares_join_to_what_they_were_cut_from(shape):
     frames = np.random.default_rng(0).random((3, *shape), np.float32)
-    squares, total = Squares(shape, ((1.0,), (1.0,)), 1.0), np.zeros_like(frames)
+    squares, total = PatchGrid(shape, ((1.0,), (1.0,)), 1.0), np.zeros_like(frames)
     for row in squares.starts(0):
         cut = squares.cut(frames, row, squares.starts(1))
         total[:, row : row + squares.side] += squares.joined(cut, row, squares.starts(1))

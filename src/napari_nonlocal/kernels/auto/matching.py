@@ -1,4 +1,12 @@
-"""Finds the patches that are most like a given one."""
+"""Finds the patches that are most like a given one (block matching).
+
+The distance from the reference patch p to a candidate q at the offset d is
+
+    mean over the probes of (p - q)² / σ²  +  Σ nearness · d²  +  jitter · u,
+
+with u a fixed random number from 0 to 1. Dabov, Foi, Katkovnik and Egiazarian, IEEE Transactions
+on Image Processing, 2007. https://doi.org/10.1109/TIP.2007.901238
+"""
 
 import functools
 from dataclasses import dataclass

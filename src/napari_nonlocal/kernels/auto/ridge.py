@@ -2,7 +2,10 @@
 
 This is the second step of Herbreteau and Kervrann's NL-Ridge. With X the group's patches in a
 guide, Y those in the noisy image and D the noise's covariance between patches, the result is WᵀY,
-where W minimises |WᵀX - X|² + trace(WᵀDW) and each of its columns sums to one.
+where W minimises |WᵀX - X|² + trace(WᵀDW) and each of its columns sums to one. With
+Q = XXᵀ + D, that is W = I - (Q⁻¹ - Q⁻¹11ᵀQ⁻¹ / 1ᵀQ⁻¹1) D.
+
+Herbreteau and Kervrann, IEEE ICIP, 2022. https://doi.org/10.1109/ICIP46576.2022.9897992
 """
 
 from dataclasses import dataclass

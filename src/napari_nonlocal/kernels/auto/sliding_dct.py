@@ -1,7 +1,11 @@
 """Shrinks the DCT coefficients of overlapping blocks, and sums the results.
 
 A coefficient is judged by the energy around it in the spectrum, not by its own alone. That keeps
-weak textures which a plain threshold loses, and lets far less noise through.
+weak textures which a plain threshold loses, and lets far less noise through. The gain is
+given at `Shrinkage`. A block of N coefficients with the gains g weighs (N / (1 + Σ g²))^(3/4).
+
+Sliding DCT denoising: Yu and Sapiro, Image Processing On Line, 2011.
+https://doi.org/10.5201/ipol.2011.ys-dct
 """
 
 import functools

@@ -14,7 +14,7 @@ from napari_nonlocal.methods.auto.levels import levels_for
 from napari_nonlocal.methods.base import Method
 from napari_nonlocal.methods.block import Block, Geometry
 from napari_nonlocal.methods.nlm import NLM
-from napari_nonlocal.methods.stages.noise_level import LocalNoise
+from napari_nonlocal.methods.stages.noise_level import NoiseLevel, local_noise
 from napari_nonlocal.methods.stages.pyramid import SMALLEST_SIDE
 from napari_nonlocal.methods.stages.view import Estimate, View
 
@@ -100,8 +100,8 @@ class Auto(Method):
         geometry = view.geometry
         if _is_thin(geometry):
             return self._for_thin_images().as_stages(view)
-        noise, levels = view.shared(LocalNoise.measure), levels_for(geometry, self.effort)
-        filtered = cascade.cascade(levels, view.pixels, noise.level, view.frames.start)
+        noise, levels = view.shared(local_noise), levels_for(geometry, self.effort)
+        filtered = cascade.cascade(levels, view.pixels, NoiseLevel(noise), view.frames.start)
         return Estimate(smoothing.mixed(view, filtered, noise), filtered)
 
     def _for_thin_images(self) -> NLM:

@@ -1,4 +1,13 @@
-"""Runs the levels from coarse to fine, and works out how far they reach."""
+"""Runs the levels from coarse to fine, and works out how far they reach.
+
+With F the result of a level's own filters, U the enlarging and S a soft shrinkage in a sliding
+DCT, the result at level k is
+
+    Rₖ = U Rₖ₊₁ + S(Fₖ - U Rₖ₊₁).
+
+After Facciolo, Pierazzo and Morel, SIAM Journal on Imaging Sciences, 2017.
+https://doi.org/10.1137/17M1111826
+"""
 
 from collections.abc import Sequence
 
@@ -10,7 +19,7 @@ from napari_nonlocal.methods.auto.filters import Context, Groups, SlidingDct
 from napari_nonlocal.methods.auto.levels import Level
 from napari_nonlocal.methods.stages import noise_level
 from napari_nonlocal.methods.stages.noise_level import NoiseLevel
-from napari_nonlocal.methods.stages.stage import Input, Stage
+from napari_nonlocal.methods.stages.stage import Dependency, Stage
 
 
 def cascade(levels: Sequence[Level], values: Stage, noise: NoiseLevel, frame: int) -> Stage:
@@ -44,7 +53,7 @@ def _merged(levels: Sequence[Level], contexts: Sequence[Context], values: Stage)
         smooth = scale.enlarged(coarse, box)
         return fine[box][own] - smooth, smooth
 
-    inputs = [[fine.near(), Input(coarse, scale.sources)]]
+    inputs = [[fine.near(), Dependency(coarse, scale.sources)]]
     return filters.merged(level.merge, Stage(fine.threads, fine.shape, inputs, split), context)
 
 

@@ -1,4 +1,8 @@
-"""The two kinds of filter that `Auto` chains: shrinking blocks, and solving groups."""
+"""The two kinds of filter that `Auto` chains: shrinking blocks, and solving groups.
+
+Both estimate overlapping blocks, and a pixel's result is Σ w · estimate / Σ w over the blocks that
+hold it. The formulas for the estimates and the weights are in `kernels.auto`.
+"""
 
 import math
 from collections.abc import Sequence

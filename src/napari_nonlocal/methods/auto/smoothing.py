@@ -29,10 +29,10 @@ from napari_nonlocal.kernels.resample import blur_along, blur_planes
 from napari_nonlocal.methods.block import Geometry
 from napari_nonlocal.methods.stages import noise_level
 from napari_nonlocal.methods.stages.bins import binned, covariance, pixels_of, ramp
-from napari_nonlocal.methods.stages.noise_level import BIN_SIZES, LocalNoise
+from napari_nonlocal.methods.stages.noise_level import BIN_SIZES
 from napari_nonlocal.methods.stages.pyramid import Scale
 from napari_nonlocal.methods.stages.splines import Splines
-from napari_nonlocal.methods.stages.stage import Input, Region, Stage
+from napari_nonlocal.methods.stages.stage import Dependency, Region, Stage
 from napari_nonlocal.methods.stages.view import View
 
 #: Half of Keys' cubic. It is short, and flat enough in the band that the blurs keep.
@@ -69,7 +69,7 @@ def reach(geometry: Geometry) -> np.ndarray:
     return blurs + 2 * np.array(_spacing(geometry))
 
 
-def mixed(view: View, filtered: Stage, noise: LocalNoise) -> Stage:
+def mixed(view: View, filtered: Stage, noise: Stage) -> Stage:
     """The result in the image's units, once the blur is mixed into `filtered`."""
     geometry, scales = view.geometry, _scales(view.geometry)
     if not geometry.unbiased:
@@ -91,7 +91,10 @@ def mixed(view: View, filtered: Stage, noise: LocalNoise) -> Stage:
             change[kept] = 0
         return (result + view.linear_units(box)[1] * change.astype(np.float64),)
 
-    inputs = [[filtered.near(), Input(blur, scales[0].sources)], Input(choice, splines.touching)]
+    inputs = [
+        [filtered.near(), Dependency(blur, scales[0].sources)],
+        Dependency(choice, splines.touching),
+    ]
     return view.stage([*inputs, view.pixels.near()], compute)
 
 
@@ -113,7 +116,7 @@ def _bands(finer: Stage, scales: Sequence[Scale]) -> list[Stage]:
         squares = np.square(candidates - noisy[:, *inner])
         return own[0], -np.diff(candidates, axis=0), np.diff(squares, axis=0)
 
-    inputs = [*(Input(one, scales[1].sources) for one in coarser[:1]), values.near(radii)]
+    inputs = [*(Dependency(one, scales[1].sources) for one in coarser[:1]), values.near(radii)]
     return [Stage(finer.threads, values.shape, inputs, compute, cost=2), *coarser]
 
 
@@ -122,7 +125,7 @@ def _choice(
     splines: Splines,
     levels: list[tuple[Scale, Stage]],
     linear: Stage,
-    noise: LocalNoise,
+    noise: Stage,
 ) -> Stage:
     """Under each window: the blur's share in the result, and the weight that each band gets."""
     geometry, on_bins = view.geometry, splines.binned(BIN_SIZES)
@@ -156,14 +159,16 @@ def _choice(
         shares *= ramp(seen / level, *_PATTERN)
         return np.float32(shares[None]), np.float32(np.cumsum(weights[:-1], axis=0))
 
-    inputs = [Input(stage, one.covered) for one, (_, stage) in zip(windows, levels, strict=True)]
+    inputs = [
+        Dependency(stage, one.covered) for one, (_, stage) in zip(windows, levels, strict=True)
+    ]
     cost = math.prod(splines.spacing) / 16
     return Stage(
-        view, splines.counts, [Input(variances, on_bins.covered), *inputs], compute, cost=cost
+        view, splines.counts, [Dependency(variances, on_bins.covered), *inputs], compute, cost=cost
     )
 
 
-def _variances(view: View, linear: Stage, noise: LocalNoise) -> Stage:
+def _variances(view: View, linear: Stage, noise: Stage) -> Stage:
     """In each bin: 1; the noise's `level` and what is `seen`; y's variance, and its square."""
     geometry = view.geometry
     _, *across = (covariance(own, 3) for own in geometry.autocorrelation)
@@ -175,7 +180,7 @@ def _variances(view: View, linear: Stage, noise: LocalNoise) -> Stage:
         return around(pixels_of(bins, BIN_SIZES, geometry.shape), (0, 1, 1), geometry.shape)
 
     def compute(bins: Box) -> tuple[np.ndarray]:
-        level, seen, for_spots, slopes = (noise.level.bins.layer(n, bins) for n in range(4))
+        level, for_spots, seen, slopes = (noise.layer(n, bins) for n in range(4))
         variance = level * slopes
         if not geometry.interpolated:
             box, values = pixels_of(bins, BIN_SIZES, geometry.shape), linear[needs(bins)]
@@ -184,8 +189,8 @@ def _variances(view: View, linear: Stage, noise: LocalNoise) -> Stage:
             variance = np.minimum(energy / np.float32(unit), _OUTLIER * for_spots * slopes)
         return (np.concatenate([np.ones_like(level), level, seen, variance, variance**2]),)
 
-    inputs = [noise.level.bins.near(), Input(linear, needs)]
-    return Stage(view, noise.level.bins.shape, inputs, compute, cost=math.prod(BIN_SIZES))
+    inputs = [noise.near(), Dependency(linear, needs)]
+    return Stage(view, noise.shape, inputs, compute, cost=math.prod(BIN_SIZES))
 
 
 def _blur(splines: Splines, scales: Sequence[Scale], bands: list[Stage], choice: Stage) -> Stage:
@@ -201,8 +206,8 @@ def _blur(splines: Splines, scales: Sequence[Scale], bands: list[Stage], choice:
         base = bands[0][box] - own.sum(axis=0) if wider is None else scales[1].enlarged(wider, box)
         return (base + np.sum(windows.interpolated(gains, box) * own, axis=0),)
 
-    inputs = [Input(choice, windows.touching), bands[0].near()]
-    inputs += [] if wider is None else [Input(wider, scales[1].sources)]
+    inputs = [Dependency(choice, windows.touching), bands[0].near()]
+    inputs += [] if wider is None else [Dependency(wider, scales[1].sources)]
     return Stage(choice.threads, scales[0].shape, inputs, compute)
 
 

@@ -23,7 +23,7 @@ from napari_nonlocal.methods.intensity import peaks
 from napari_nonlocal.methods.intensity.peaks import Padded, circle, middle, window
 from napari_nonlocal.methods.stages.bins import filtered_variance, ramp
 from napari_nonlocal.methods.stages.pyramid import Scale
-from napari_nonlocal.methods.stages.stage import PART_VOXELS, Input, Region, Stage
+from napari_nonlocal.methods.stages.stage import PART_VOXELS, Dependency, Region, Stage
 from napari_nonlocal.methods.stages.view import View
 
 #: The (Z, Y, X) radii of the window that is fitted, in the pixels of its scale.
@@ -50,7 +50,7 @@ _SPOT = np.dtype(
         ("width", "f4", 3),
         ("weight", "f4"),
         ("top", "f4"),
-        ("ground", "f4"),
+        ("background", "f4"),
         ("variance", "f4"),
     ]
 )
@@ -90,26 +90,28 @@ def detected(view: View, found: Stage, values: Stage, filtered: Stage, scale: Sc
         view.checkpoint()
         # Most peaks lie on filaments and edges, and their own pixel is enough to tell.
         places, planes = own["place"], window(int(is_deep), 0, 0)[:, None]
-        ground = middle(smooth.at(places, circle(RADII[1])))
+        background = middle(smooth.at(places, circle(RADII[1])))
         circles = [
             smooth.at(places, (planes + circle(r)).reshape(-1, 3)).max(axis=0) for r in CIRCLES
         ]
         ripple = _RIPPLE * np.sqrt(own["variance"] / scale.variance)
-        ridge = _RIDGE * (np.min(circles, axis=0) - ground - ripple).clip(0)
+        ridge = _RIDGE * (np.min(circles, axis=0) - background - ripple).clip(0)
         top = (smooth.at(places, window(0, 0, 0)) + residual.at(places, window(0, 0, 0)))[0]
         # A fit hardly ever adds more than 70% to a peak's score.
-        kept = 1.7 * own["score"] * (top - ground - ridge) > (alone - relief) * np.abs(top - ground)
-        own, relief, weights, ground, ridge = (
-            one[kept] for one in (own, relief, weights, ground, ridge)
+        kept = 1.7 * own["score"] * (top - background - ridge) > (alone - relief) * np.abs(
+            top - background
+        )
+        own, relief, weights, background, ridge = (
+            one[kept] for one in (own, relief, weights, background, ridge)
         )
 
         places, shape = own["place"], (*(2 * r + 1 for r in radii), len(own))
         left = residual.at(places, window(*radii)).reshape(shape)
         rings = circle(RADII[1])[:, None] + window(radii[0], 0, 0)
-        grounds = middle(
+        backgrounds = middle(
             smooth.at(places, rings.reshape(-1, 3)).reshape(len(rings), shape[0], len(own))
         )
-        above = left + smooth.at(places, window(*radii)).reshape(shape) - grounds[:, None, None]
+        above = left + smooth.at(places, window(*radii)).reshape(shape) - backgrounds[:, None, None]
         score, rival, height, offsets, widths = _best_match(np.moveaxis(above, -1, 0), scale)
         # The least variance that the pixels around bear out, as where the gain is steep. Only
         # those below the result count, so that spots do not raise it; less two standard errors.
@@ -121,7 +123,7 @@ def detected(view: View, found: Stage, values: Stage, filtered: Stage, scale: Sc
         if view.model.is_root:
             # The root flattens a peak; this brings its score back to that of the likelihood
             # ratio. Under 9 photons a detector's single-photon pulses decide the tail instead.
-            z *= 1 + np.log1p(height / np.maximum(ground + view.level, 6)) / 6
+            z *= 1 + np.log1p(height / np.maximum(background + view.level, 6)) / 6
         # Where the noise was understated, the spots around may be noise too.
         bar = alone - relief * ramp(seen / own["variance"], *_UNDERSTATED)
         spots = np.empty(len(own), _SPOT)
@@ -130,14 +132,14 @@ def detected(view: View, found: Stage, values: Stage, filtered: Stage, scale: Sc
         )
         spots["place"], spots["top"], spots["variance"] = (
             places,
-            ground + height,
+            background + height,
             own["variance"] / scale.variance,
         )
-        spots["ground"] = ground
+        spots["background"] = background
         spots["center"], spots["width"] = offsets * sizes + (sizes - 1) / 2, widths * sizes
         return spots[spots["weight"] > 0]
 
-    others = Input(found, lambda box: peaks.neighbourhood(box, scale))
+    others = Dependency(found, lambda box: peaks.neighbourhood(box, scale))
     inputs = [others, filtered.near(room), values.near(room)]
     return Stage(view, scale.shape, inputs, compute, cost=1 / 2)
 

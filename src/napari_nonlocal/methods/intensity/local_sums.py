@@ -17,7 +17,7 @@ import numpy as np
 from napari_nonlocal._boxes import Box, whole
 from napari_nonlocal.methods.block import Geometry
 from napari_nonlocal.methods.stages.splines import Splines
-from napari_nonlocal.methods.stages.stage import Input, Stage
+from napari_nonlocal.methods.stages.stage import Dependency, Stage
 from napari_nonlocal.methods.stages.view import View
 
 # The (Z, Y, X) distance between windows. Each holds so many pixels that its sum has little noise.
@@ -51,14 +51,16 @@ def corrected(view: View, residuals: Stage, unit: float) -> Stage:
         )
 
     cost = math.prod(splines.spacing) * (view.frames.stop - view.frames.start) / 4
-    sums = Stage(view, splines.counts, [Input(weights, splines.covered)], factors, cost=cost)
+    sums = Stage(view, splines.counts, [Dependency(weights, splines.covered)], factors, cost=cost)
 
     def compute(box: Box) -> tuple[np.ndarray]:
         given = splines.interpolated(sums[splines.touching(box)], box)
         given *= weights[box]
         return (residuals[box] - given.sum(axis=0),)
 
-    return view.stage([Input(sums, splines.touching), weights.near(), residuals.near()], compute)
+    return view.stage(
+        [Dependency(sums, splines.touching), weights.near(), residuals.near()], compute
+    )
 
 
 def has_photons(view: View) -> bool:

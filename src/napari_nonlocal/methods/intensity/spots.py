@@ -21,14 +21,14 @@ from napari_nonlocal.methods.block import Geometry
 from napari_nonlocal.methods.intensity import detection, peaks
 from napari_nonlocal.methods.intensity.peaks import Padded, window
 from napari_nonlocal.methods.stages.bins import bins_of, ramp
-from napari_nonlocal.methods.stages.noise_level import LocalNoise
+from napari_nonlocal.methods.stages.noise_level import NoiseLevel, local_noise
 from napari_nonlocal.methods.stages.pyramid import Scale
-from napari_nonlocal.methods.stages.stage import PART_VOXELS, Input, Region, Stage
+from napari_nonlocal.methods.stages.stage import PART_VOXELS, Dependency, Region, Stage
 from napari_nonlocal.methods.stages.view import View
 
 #: The aperture is whole down to this share of a spot's height, 2.5 widths out, and then fades.
 _APERTURE = 0.04
-#: On a ground so near black, in stabilised units, a spot's photons are all that can be measured.
+#: So near to black, in stabilised units, a spot's photons are all that can be measured.
 _BLACK = (1.5, 0.5)
 
 
@@ -43,7 +43,7 @@ def reach(geometry: Geometry, of_filter: np.ndarray) -> np.ndarray:
 
 def corrected(view: View, filtered: Stage, residuals: Stage) -> Stage:
     """The `residuals` without the flux of spots. The last layer of `filtered` is stabilised."""
-    noise, scales = view.shared(LocalNoise.measure).for_spots, _scales(view.geometry)
+    noise, scales = NoiseLevel(view.shared(local_noise), layer=1), _scales(view.geometry)
     values = [view.stage([view.pixels.near()], lambda box: (view.layer("values", box),))]
     smooth = [view.stage([filtered.near()], lambda box: (filtered.layer(-1, box),))]
     for scale in scales[1:]:
@@ -83,13 +83,14 @@ def corrected(view: View, filtered: Stage, residuals: Stage) -> Stage:
 
     # Peaks are found beside the filter. Both need the noise level, and one would wait idly for it.
     early = [
-        Input(one, functools.partial(wide, scale)) for one, scale in zip(found, scales, strict=True)
+        Dependency(one, functools.partial(wide, scale))
+        for one, scale in zip(found, scales, strict=True)
     ]
     late = [
-        Input(one, functools.partial(_nearby, scale, shape))
+        Dependency(one, functools.partial(_nearby, scale, shape))
         for one, scale in zip(detected, scales, strict=True)
     ]
-    level = Input(noise.bins, lambda box: noise.input(scales[-1]).needs(wide(scales[-1], box)))
+    level = Dependency(noise.bins, lambda box: noise.input(scales[-1]).needs(wide(scales[-1], box)))
     inputs: Any = [level, [residuals.near(both), *early], late, view.pixels.near(both)]
     return Stage(view, shape, inputs, compute, cost=1 / 2)
 
@@ -137,7 +138,7 @@ def _fits(
     centered = gaussian - level
     fit = flux + centered * mean(residual * centered) / (mean(centered**2) + tiny)
     if view.geometry.dark is not None:
-        blackness = ramp(spots["ground"] + view.level - view.geometry.dark, *_BLACK)
+        blackness = ramp(spots["background"] + view.level - view.geometry.dark, *_BLACK)
         fit += blackness[owner] * (gaussian * flux / (level + tiny) - fit)
     # A filter that changed the spot's shape by more than the noise gives that back too.
     noise = (spots["variance"] * view.slopes(spots["top"]) ** 2)[owner]

@@ -2,7 +2,9 @@
 
 A structure of an unusual colour lies in several components, and each is shrunk by its own amount.
 What is left of it then has another colour, so it shows in other channels. Where a lesser component
-has clear detail, the residuals are fitted with that detail, and the fits are added back.
+has clear detail, the residuals are fitted with that detail, and the fits are added back:
+
+    residual -= d · G(residual · d) / G(d²),    for the detail d and a Gaussian window G.
 """
 
 from collections.abc import Callable

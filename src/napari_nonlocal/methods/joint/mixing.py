@@ -3,6 +3,11 @@
 A mixing is a square matrix whose rows make components out of stabilised channels. Within a group
 of related channels they are the principal components of the detail, scaled to a noise of 1. A
 channel that is left apart has a row of the identity.
+
+With c the DCT coefficients of all channels, the rows are the eigenvectors of Σ w c cᵀ, where the
+weight w is 0 for what noise can explain. A group is joined only if that lowers the error that a
+Wiener filter would leave, Σ (s / (1 + s))² for the local signal energy s (a Karhunen-Loève
+transform across channels).
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -69,22 +74,22 @@ def groups_in(
 
 def measured_mixing(samples: Samples, channels: int) -> np.ndarray:
     """The mixing for so many channels, from the DCT of their blocks without holes."""
-    found, lags = [], []
+    found, correlations = [], []
     for blocks in samples((0, 0, 0), _SAMPLED_VOXELS):
         if min(blocks[0].values.shape[2:]) < _SIDE:
             continue
-        squares = np.array([_squares(block.values, block) for block in blocks])
-        is_whole = np.ones(squares.shape[1], bool)
+        cut_out = np.array([_cut(block.values, block) for block in blocks])
+        is_whole = np.ones(cut_out.shape[1], bool)
         for block in blocks:
             if block.valid is not None:
-                is_whole &= _squares(block.valid, block).all(axis=(1, 2))
-        found.append(cosines(_SIDE) @ squares[:, is_whole] @ cosines(_SIDE).T)
-        lags = [block.geometry.autocorrelation[1:] for block in blocks]
+                is_whole &= _cut(block.valid, block).all(axis=(1, 2))
+        found.append(cosines(_SIDE) @ cut_out[:, is_whole] @ cosines(_SIDE).T)
+        correlations = [block.geometry.autocorrelation[1:] for block in blocks]
     if not sum(part.shape[1] for part in found):
         return np.eye(channels)
     spectra = np.concatenate(found, axis=1, dtype=np.float32)
     # One spectrum for all, so that mixing the spectra equals mixing the channels.
-    noise = [np.outer(*(noise_spectrum(_SIDE, along) for along in own)) for own in lags]
+    noise = [np.outer(*(noise_spectrum(_SIDE, along) for along in own)) for own in correlations]
     spectra /= np.sqrt(np.mean(noise, axis=0))
     spectra[..., 0, 0] = 0
     return _best_mixing(spectra, _RELATED)
@@ -96,7 +101,7 @@ def _linked(matrix: np.ndarray) -> list[list[int]]:
     return [np.flatnonzero(labels == label).tolist() for label in range(count)]
 
 
-def _squares(array: np.ndarray, block: Block) -> np.ndarray:
+def _cut(array: np.ndarray, block: Block) -> np.ndarray:
     planes = array[block.frame][block.core]
     rows, columns = (length // _SIDE for length in planes.shape[1:])
     cut = planes[:, : rows * _SIDE, : columns * _SIDE].reshape(-1, _SIDE, columns, _SIDE)
@@ -150,11 +155,11 @@ def _errors(spectra: np.ndarray) -> np.ndarray:
 def _noise_variances(components: np.ndarray, channels: np.ndarray) -> np.ndarray:
     """Demosaicing, and grey that was saved as colour, move noise into the first component."""
 
-    def quiet_level(spectra: np.ndarray) -> np.ndarray:
+    def noise_level(spectra: np.ndarray) -> np.ndarray:
         energy = np.mean(np.square(spectra[..., _SIDE // 4 :, _SIDE // 4 :]), axis=(2, 3))
         return np.quantile(energy[:, energy.sum(axis=0) > 0], 0.25, axis=1)
 
-    shares = quiet_level(components) / min(quiet_level(channels).mean(), 1)
+    shares = noise_level(components) / min(noise_level(channels).mean(), 1)
     if shares.min() > _SHARED_NOISE:
         return np.ones(len(shares))
     variances = np.clip(shares, _QUIETEST, 1).astype(np.float64)

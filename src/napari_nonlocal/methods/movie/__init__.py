@@ -1,12 +1,13 @@
-"""Movies: a wrapper around a method.
+"""Movies: a wrapper that averages what stays over all frames, and filters what changes apart.
 
-What stays is averaged over all frames, and what changes is filtered apart.
+Between two `scene_cuts`, a window of stabilised frames v is modelled as
 
-1. `shots` parts the frames at flashes and changes of scene.
-2. `still` takes each pixel's mean and trend, and denoises those two images with the method.
-3. `changes` filters what is left. A pilot from sliding DCTs in space and time guides `in_place`,
-   which learns the time courses of each square. That result guides groups of similar patches,
-   which follow the `motion`. Last, `events` get their height and onset back.
+    v(t, x) = Σₙ bₙ(t) Sₙ(x) + C(t, x) + noise.
+
+The two images Sₙ of the `static` part, the mean and the trend, are denoised by the wrapped method.
+The `changes` C are filtered in three steps. A pilot from sliding DCTs in space and time guides
+`temporal_pca`. That result guides groups of similar patches, which follow the `motion`. Last,
+`events` get their height and onset back.
 """
 
 import functools
@@ -22,9 +23,9 @@ from napari_nonlocal.methods import intensity
 from napari_nonlocal.methods.base import Block, BlockFilter, Geometry, Method
 from napari_nonlocal.methods.movie import gaps
 from napari_nonlocal.methods.movie.changes import denoise_changes
+from napari_nonlocal.methods.movie.scene_cuts import segments
 from napari_nonlocal.methods.movie.section import Section
-from napari_nonlocal.methods.movie.shots import shots
-from napari_nonlocal.methods.movie.still import Still
+from napari_nonlocal.methods.movie.static import StaticPart
 from napari_nonlocal.methods.stages.pyramid import SMALLEST_SIDE
 from napari_nonlocal.methods.stages.splines import Splines
 from napari_nonlocal.methods.stages.stage import Stage
@@ -37,8 +38,6 @@ _PLANES, _PLANE_MARGIN = 16, 3
 #: The most frames for which a tile has a side, and that side. Longer windows get `_SIDE`.
 _SHORT_SIDES = {16: 512, 64: 256}
 _SIDE = 128
-#: Changes in a volume are filtered in slabs of four planes, one DCT frequency along Z at a time.
-_SLAB_STEP = 3
 #: Local sums are kept over about twice this many frames. Those of single frames would add noise.
 _POOLED_FRAMES = 4
 
@@ -155,18 +154,18 @@ def _faded(
 def denoise_frames(method: BlockFilter, block: Block, frames: slice) -> np.ndarray:
     """The denoised (T, Z, Y, X) core of a block, in some of its `frames`."""
     result = np.empty(block.values[frames, *block.core].shape, np.float32)
-    for shot in shots(block):
-        first, last = np.searchsorted(shot, (frames.start, frames.stop)).tolist()
+    for segment in segments(block):
+        first, last = np.searchsorted(segment, (frames.start, frames.stop)).tolist()
         if first < last:
-            part = _frames_of(block, shot, (last - first) / len(result))
-            filtered = _denoise_shot(method, part, slice(first, last))
-            result[shot[first:last] - frames.start] = filtered
+            part = _frames_of(block, segment, (last - first) / len(result))
+            filtered = _denoise_segment(method, part, slice(first, last))
+            result[segment[first:last] - frames.start] = filtered
     return result
 
 
-def _frames_of(block: Block, shot: np.ndarray, work: float) -> Block:
+def _frames_of(block: Block, segment: np.ndarray, work: float) -> Block:
     """The block of some frames, which are a share `work` of all that is to do."""
-    taken = slice(None) if len(shot) == len(block.values) else shot
+    taken = slice(None) if len(segment) == len(block.values) else segment
     return replace(
         block,
         values=block.values[taken],
@@ -178,34 +177,35 @@ def _frames_of(block: Block, shot: np.ndarray, work: float) -> Block:
     )
 
 
-def _denoise_shot(method: BlockFilter, block: Block, frames: slice) -> np.ndarray:
+def _denoise_segment(method: BlockFilter, block: Block, frames: slice) -> np.ndarray:
     if len(block.values) == 1:
         return intensity.filtered(method, block)[None]
-    still = Still.of(block, method)
+    static = StaticPart.of(block, method)
     planes, *area = block.core
     result = np.zeros(block.values[frames, *block.core].shape, np.float32)
-    slabs = Windows(block.values.shape[1], _SLAB_STEP, overlap=1)
+    # A volume is filtered in slabs of four planes, one DCT frequency along Z at a time.
+    slabs = Windows(block.values.shape[1], step=3, overlap=1)
     count = sum(slab.stop - slab.start for slab in slabs.touching(planes))
     for slab in slabs.touching(planes):
         across = cosines(slab.stop - slab.start).astype(np.float32)
         variances = noise_spectrum(len(across), block.geometry.autocorrelation[0])
         kept = shared(slab, planes)
         shares = (across * slabs.weights(slab))[:, relative(kept, slab)]
-        changes, backdrop = still.split(block.values, slab)
-        for wave, variance, share in zip(across, variances.tolist(), shares, strict=True):
+        changes, background = static.split(block.values, slab)
+        for cosine, variance, share in zip(across, variances.tolist(), shares, strict=True):
             section = Section(
-                _combined(changes, wave),
-                _combined(backdrop, wave),
+                _combined(changes, cosine),
+                _combined(background, cosine),
                 variance * method.variance_factor,
                 block,
                 share=1 / count,
             )
             filtered = denoise_changes(section, (frames, *area), getattr(method, "effort", "best"))
             result[:, relative(kept, planes)] += share[:, None, None] * filtered[:, None]
-    result *= still.sigma[block.core]
-    result += still.at(frames, block.core)
+    result *= static.sigma[block.core]
+    result += static.at(frames, block.core)
     return result
 
 
-def _combined(slab: np.ndarray, wave: np.ndarray) -> np.ndarray:
-    return slab[:, 0] if len(wave) == 1 else np.einsum("tzyx,z->tyx", slab, wave)
+def _combined(slab: np.ndarray, cosine: np.ndarray) -> np.ndarray:
+    return slab[:, 0] if len(cosine) == 1 else np.einsum("tzyx,z->tyx", slab, cosine)

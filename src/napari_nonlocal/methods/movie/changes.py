@@ -1,4 +1,4 @@
-"""Denoises what changes in one plane of a movie."""
+"""Denoises what changes in one plane of a movie: `temporal_pca`, `motion`, `events`."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,19 +8,19 @@ import numpy as np
 from napari_nonlocal.methods.base import Box
 from napari_nonlocal.methods.movie import motion
 from napari_nonlocal.methods.movie.events import Events
-from napari_nonlocal.methods.movie.in_place import filter_in_place
 from napari_nonlocal.methods.movie.section import Section
+from napari_nonlocal.methods.movie.temporal_pca import filter_along_time
 from napari_nonlocal.methods.stages.stage import Region
 from napari_nonlocal.methods.stages.windows import Windows, relative, shared
 
-#: The frames over which time courses are learned, and those shared with the next such span.
+#: The frames over which a temporal basis is learned, and those shared with the next such span.
 _SPAN, _SPAN_FADE = 64, 8
-_PILOT_WORK, _IN_PLACE_WORK = 0.25, 0.35
+_PILOT_WORK, _PCA_WORK = 0.25, 0.35
 
 
 @dataclass(frozen=True)
 class _Span:
-    """Some `frames` filtered in place, their `weights` in the result, and what they showed."""
+    """Some `frames` filtered along time, their `weights` in the result, and what they showed."""
 
     frames: slice
     weights: np.ndarray
@@ -36,7 +36,7 @@ class _Span:
 
 def denoise_changes(section: Section, box: Box, effort: str) -> np.ndarray:
     """The denoised changes in a (T, Y, X) box."""
-    scale, squares = section.scale, section.squares
+    scale, patches = section.scale, section.patches
     follows = effort == "best" and motion.fits(scale)
     frames = motion.needed(box, scale)[0] if follows else box[0]
 
@@ -56,8 +56,8 @@ def denoise_changes(section: Section, box: Box, effort: str) -> np.ndarray:
         own, there = span.overlap(box[0])
         for events in span.events if own.start < own.stop else ():
             section.block.checkpoint()
-            lost = events.fit(squares, residual[there], own)
-            result[there, events.row : events.row + squares.side] += span.weights[own] * lost
+            lost = events.fit(patches, residual[there], own)
+            result[there, events.row : events.row + patches.side] += span.weights[own] * lost
     return result[:, *box[1:]]
 
 
@@ -66,9 +66,9 @@ def _spans(section: Section, frames: slice) -> Iterator[_Span]:
     covered = windows.cover(frames)
     pilot = section.pilot(covered, _PILOT_WORK)
     for span in windows.touching(frames):
-        values, image = section.changes[span], section.backdrop[span].mean(axis=0)
-        block = section.volume(_IN_PLACE_WORK * len(values) / len(pilot))
+        values, image = section.changes[span], section.background[span].mean(axis=0)
+        block = section.volume(_PCA_WORK * len(values) / len(pilot))
         guide = pilot[relative(span, covered)]
-        filtered, events = filter_in_place(values, guide, image, section.squares, block)
+        filtered, events = filter_along_time(values, guide, image, section.patches, block)
         weights = windows.weights(span)[:, None, None]
         yield _Span(span, weights, filtered, motion.motion_in(filtered, image), events)

@@ -1,4 +1,8 @@
-"""What the differences between frames tell of the noise. Still texture cannot fool them."""
+"""What the differences between frames tell of the noise. Still texture cannot fool them.
+
+For independent frames, E (v(t + 1) - v(t))² = 2 σ² wherever the scene stands. Motion adds to that,
+but hardly to the finest detail, the 2 × 2 checkerboard, which noise fills like any other.
+"""
 
 import itertools
 import math
@@ -33,9 +37,9 @@ def pixel_variance(block: Block) -> np.ndarray:
     highest = np.ones(1, np.float32)
     if block.geometry.adaptive:
         changes = _finest_changes(block, 1)
-        cells = _pooled(np.mean(changes, axis=0), len(changes))
+        bins = _pooled(np.mean(changes, axis=0), len(changes))
         rows, columns = (np.arange(length) // 2 for length in values.shape[2:])
-        finest = cells.take(rows, 1, mode="clip").take(columns, 2, mode="clip") / stated
+        finest = bins.take(rows, 1, mode="clip").take(columns, 2, mode="clip") / stated
         finest = np.maximum(finest, 1)
         highest = finest ** ramp(_pooled(seen, len(changes) / 4) / finest, *_WHITE)
     return np.clip(seen, _LOWEST_VARIANCE, highest) * stated
@@ -65,7 +69,9 @@ def _finest_changes(block: Block, lag: int) -> np.ndarray:
     pairs, (rows, columns) = len(block.values) - lag, np.array(block.values.shape[2:]) // 2 * 2
     # In runs of four, so that frames which repeat in a rhythm are seen in all its phases.
     firsts = np.flatnonzero(np.arange(pairs) // 4 % math.ceil(pairs / _SAMPLED_FRAMES) == 0)
-    along_y, along_x = (1 - (*lags, 0)[1] for lags in block.geometry.autocorrelation[1:])
+    along_y, along_x = (
+        1 - (*correlation, 0)[1] for correlation in block.geometry.autocorrelation[1:]
+    )
     changes = []
     for t in firsts:
         change = (block.values[t + lag] - block.values[t])[:, :rows, :columns]

@@ -1,4 +1,10 @@
-"""Follows what moves, with groups of similar patches from neighbouring frames."""
+"""Follows what moves, with groups of similar patches from neighbouring frames.
+
+The groups are solved as in `Auto` (NL-Ridge), with the result so far as their guide. Their search
+along time takes the place of motion estimation, as in V-BM3D (Dabov, Foi and Egiazarian, EUSIPCO
+2007). With e the energy of fine detail, the motion at a pixel is e(changes) / (e(changes) +
+w · e(static image)).
+"""
 
 import numpy as np
 
@@ -22,20 +28,20 @@ _WORK = 0.15 / (Groups.cost + 1)  # Of the section's, for each unit of a stage's
 
 #: Pixels: the blur that leaves the detail, and that over which the detail's energy is averaged.
 _DETAIL, _AROUND = 4.0, 6.0
-_STILL_WEIGHT = 0.3  # Changes with this share of the still image's energy are half motion.
+_STATIC_WEIGHT = 0.3  # Changes with this share of the static image's energy are half motion.
 _FAINTEST = 1e-3  # Of the noise's variance. Less energy than this is no motion.
 _MEASURED_FRAMES = 8
 _FEW_FRAMES = 3  # The mean of so few is noisy enough to gain from groups, whatever moves.
 
 
 def motion_in(changes: np.ndarray, image: np.ndarray) -> np.ndarray:
-    """For each (Y, X), near 1 where so much changes that the still `image` is but a smear."""
+    """For each (Y, X), near 1 where so much changes that the static `image` is but a smear."""
 
     def energy(frames: np.ndarray) -> np.ndarray:
         return blurred(np.mean(np.square(frames - blurred(frames, _DETAIL)), axis=0), _AROUND)
 
     moving = energy(changes[:: max(len(changes) // _MEASURED_FRAMES, 1)])
-    share = moving / (moving + _STILL_WEIGHT * energy(image[None]) + _FAINTEST)
+    share = moving / (moving + _STATIC_WEIGHT * energy(image[None]) + _FAINTEST)
     return np.maximum(share, min((_FEW_FRAMES / len(changes)) ** 2, 1))
 
 
@@ -52,11 +58,11 @@ def needed(box: Box, scale: Scale) -> Box:
 def follow(box: Box, guide: Region, motion: np.ndarray, section: Section) -> None:
     """Improve a box of the `guide` in place. `motion` has the guide's frames.
 
-    What moves over a still ground is best matched alone; a scene that drifts, as a whole. So the
-    backdrop's detail is added for the time being, as far as there is motion.
+    What moves over a static background is best matched alone; a scene that drifts, as a whole. So
+    the background's detail is added for the time being, as far as there is motion.
     """
-    backdrop = section.backdrop[guide.box[0]]
-    detail = Region((motion * (backdrop - blurred(backdrop, 2 * _DETAIL)))[None], guide.start)
+    background = section.background[guide.box[0]]
+    detail = Region((motion * (background - blurred(background, 2 * _DETAIL)))[None], guide.start)
     wide = _needed(_GROUPS, box, section.scale)
     drift = ramp(motion[relative(wide[0], guide.box[0])].mean((1, 2), keepdims=True), *_DRIFTS)
     if drift.any():

@@ -10,7 +10,7 @@ _ALIKE = 0.5  # Frames help while they differ by less than this share of the noi
 
 
 def fitting_radius(samples: Samples) -> int:
-    """The largest distance at which frames are still alike, in blocks of `LARGEST_RADIUS`."""
+    """The largest distance at which frames are static alike, in blocks of `LARGEST_RADIUS`."""
     changes, counts = np.zeros((2, LARGEST_RADIUS + 1))
     for (block,) in samples((0, 0, 0), _SAMPLED_VOXELS):
         for other, frame in enumerate(block.values):

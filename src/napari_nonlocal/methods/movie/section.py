@@ -9,7 +9,7 @@ from napari_nonlocal.methods.auto.cascade import cascade
 from napari_nonlocal.methods.auto.filters import SlidingDct
 from napari_nonlocal.methods.auto.levels import MERGE, levels_of
 from napari_nonlocal.methods.block import Block, Geometry
-from napari_nonlocal.methods.movie.squares import Squares
+from napari_nonlocal.methods.movie.patches import PatchGrid
 from napari_nonlocal.methods.stages.noise_level import NoiseLevel
 from napari_nonlocal.methods.stages.pyramid import Scale
 from napari_nonlocal.methods.stages.stage import Region, Stage
@@ -29,19 +29,19 @@ _PILOT = (
 class Section:
     """One (T, Y, X) plane of a `block`, and its `share` of the block's work.
 
-    The noise of `changes` has an even `variance`. `backdrop` is the denoised still part.
+    The noise of `changes` has an even `variance`. `background` is the denoised static part.
     """
 
     changes: np.ndarray
-    backdrop: np.ndarray
+    background: np.ndarray
     variance: float
     block: Block
     share: float
 
     @functools.cached_property
-    def squares(self) -> Squares:
-        lags = self.block.geometry.autocorrelation[1:]
-        return Squares(self.changes.shape[1:], lags, self.variance)
+    def patches(self) -> PatchGrid:
+        correlation = self.block.geometry.autocorrelation[1:]
+        return PatchGrid(self.changes.shape[1:], correlation, self.variance)
 
     def volume(self, work: float) -> Block:
         """For a stage that does a share `work` of the section's."""

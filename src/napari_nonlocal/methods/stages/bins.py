@@ -1,4 +1,4 @@
-"""Coarse grids that are tied to the image's corner, and filters along one axis.
+"""Bins that are tied to the image's corner, and the variance of filtered noise.
 
 Axes are counted from the end: -3, -2 and -1 are Z, Y and X.
 """
@@ -37,7 +37,7 @@ def bin_counts(shape: tuple[int, ...], sizes: Sequence[int]) -> tuple[int, ...]:
 
 
 def binned(region: Region, sizes: Sequence[int]) -> Region:
-    """The means of bins of these (Z, Y, X) sizes. A cell that is cut has that of what is left."""
+    """The means of bins of these (Z, Y, X) sizes. A bin that is cut has that of what is left."""
     data = region.data
     for axis, start, size in zip(AXES, region.start, sizes, strict=True):
         if size > 1:

@@ -1,4 +1,8 @@
-"""A stage that sums overlapping blocks, such as those of a sliding DCT."""
+"""A stage that sums overlapping blocks, such as those of a sliding DCT (weighted overlap-add).
+
+The blocks are summed in bands, and the bands in a fixed order, so that rounding is the same for
+any steps and threads.
+"""
 
 import collections
 import functools
@@ -10,7 +14,7 @@ import numpy as np
 
 from napari_nonlocal._boxes import Box, hull, overlap, shape_of
 from napari_nonlocal.methods.stages.grid import Grid
-from napari_nonlocal.methods.stages.stage import Input, Region, Stage, Threads, with_rows
+from napari_nonlocal.methods.stages.stage import Dependency, Region, Stage, Workers, with_rows
 
 
 class Blocks(NamedTuple):
@@ -28,9 +32,9 @@ class OverlapAdd(Stage):
 
     def __init__(
         self,
-        threads: Threads,
+        threads: Workers,
         shape: tuple[int, ...],
-        inputs: Sequence[Input],
+        inputs: Sequence[Dependency],
         kinds: Sequence[Blocks],
         finish: Callable[[np.ndarray, Box], np.ndarray],
         share: float,

@@ -18,7 +18,7 @@ import numpy as np
 
 from napari_nonlocal._boxes import Box, overlap, shape_of, whole
 from napari_nonlocal.kernels.resample import Taps
-from napari_nonlocal.methods.stages.stage import Input, Stage
+from napari_nonlocal.methods.stages.stage import Dependency, Stage
 
 SMALLEST_SIDE = 8
 
@@ -81,7 +81,7 @@ class Scale:
             return (data,)
 
         cost = 2 ** len(self.halved) / 2
-        return Stage(finer.threads, self.shape, [Input(finer, needs)], compute, cost=cost)
+        return Stage(finer.threads, self.shape, [Dependency(finer, needs)], compute, cost=cost)
 
     def sources(self, box: Box) -> Box:
         """What `enlarged` needs of this scale."""

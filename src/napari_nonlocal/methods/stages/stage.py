@@ -47,7 +47,7 @@ class Region:
         ]
 
 
-class Threads(Protocol):
+class Workers(Protocol):
     """`map` and `checkpoint`, as a `Block` has them."""
 
     @property
@@ -57,7 +57,7 @@ class Threads(Protocol):
     def checkpoint(self) -> Callable[..., None]: ...
 
 
-class Input(NamedTuple):
+class Dependency(NamedTuple):
     """A stage that another reads, and the box of it that a box of the other `needs`."""
 
     stage: "Stage"
@@ -78,9 +78,9 @@ class Stage:
 
     def __init__(
         self,
-        threads: Threads,
+        threads: Workers,
         shape: tuple[int, ...],
-        inputs: Sequence[Input | list[Input]],
+        inputs: Sequence[Dependency | list[Dependency]],
         compute: Callable[[Box], tuple[Any, ...]],
         *,
         cost: float = 1.0,
@@ -100,14 +100,14 @@ class Stage:
         self._advancing, self._changing = threading.Lock(), threading.Lock()
 
     @classmethod
-    def holding(cls, threads: Threads, region: Region, shape: tuple[int, ...]) -> "Stage":
+    def holding(cls, threads: Workers, region: Region, shape: tuple[int, ...]) -> "Stage":
         """A stage whose result is known already."""
         return cls(threads, shape, (), lambda box: (region[box],), cost=0)
 
-    def near(self, radii: Sequence[int] = (0, 0, 0)) -> Input:
+    def near(self, radii: Sequence[int] = (0, 0, 0)) -> Dependency:
         """As the input of a stage on the same grid."""
         shape = self.shape
-        return Input(self, lambda box: around(box, radii, shape))
+        return Dependency(self, lambda box: around(box, radii, shape))
 
     def run(self, box: Box) -> "Stage":
         """Compute `box`, as the last stage of a chain."""
@@ -186,7 +186,7 @@ class Stage:
         self._release(with_rows(box, stop, stop + 1))
 
     def _pull(self, touched: Box) -> None:
-        def pull(one: Input) -> None:
+        def pull(one: Dependency) -> None:
             one.stage._advance(one.needs(touched)[1].stop)
 
         for group in self._groups:

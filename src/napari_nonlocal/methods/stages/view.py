@@ -10,7 +10,7 @@ import numpy as np
 
 from napari_nonlocal._boxes import Box, grow, placed, shape_of, split, whole, within
 from napari_nonlocal.methods.block import Block, Geometry
-from napari_nonlocal.methods.stages.stage import Input, Region, Stage
+from napari_nonlocal.methods.stages.stage import Dependency, Region, Stage
 from napari_nonlocal.noise import Gaussian, NoiseModel
 
 #: The slope of x = v²/4 is v/2. Between no photon and one, Anscombe's v rises by 1/0.7.
@@ -106,7 +106,7 @@ class View:
     has_labels: bool = False
     margin: int = 0
     variance_factor: float = 1.0
-    inputs: tuple[Input, ...] = ()
+    inputs: tuple[Dependency, ...] = ()
     extent: Box | None = None
     pooling: np.ndarray | None = None
     checkpoint: Callable[..., None] = lambda share=0.0: None

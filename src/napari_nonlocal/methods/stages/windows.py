@@ -1,4 +1,8 @@
-"""Overlapping windows along one axis, which are faded into each other."""
+"""Overlapping windows along one axis, which are faded into each other.
+
+Over an overlap of n places, the later window's weight rises as (i + 1) / (n + 1), and the earlier
+one's falls to match. These are the fixed tiles of a movie; `splines` has windows that are all ramp.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -1,6 +1,6 @@
-"""Overlapping squares of a movie, each with all its frames, and the noise in their DCT.
+"""Overlapping patches of a movie, each with all its frames, and the noise in their DCT.
 
-Arrays of squares are (square, frame, pixel); patterns in space are (square, pattern, pixel).
+Arrays of patches are (patch, frame, pixel); patterns in space are (patch, pattern, pixel).
 """
 
 import functools
@@ -14,8 +14,8 @@ _SIDE, _STEP = 20, 12
 
 
 @dataclass(frozen=True)
-class Squares:
-    """Squares over frames of a (Y, X) `shape`, whose noise has this correlation and variance."""
+class PatchGrid:
+    """Patches over frames of a (Y, X) `shape`, whose noise has this correlation and variance."""
 
     shape: tuple[int, ...]
     autocorrelation: tuple[tuple[float, ...], ...]
@@ -26,19 +26,19 @@ class Squares:
         return min(_SIDE, *self.shape)
 
     def starts(self, axis: int) -> np.ndarray:
-        """The first row or column of each square."""
+        """The first row or column of each patch."""
         last = self.shape[axis] - self.side
         return np.arange(0, last + _STEP, _STEP).clip(max=last)
 
     @functools.cached_property
-    def waves(self) -> np.ndarray:
-        """The DCT of a square; a row is a frequency."""
+    def dct(self) -> np.ndarray:
+        """The DCT of a patch; a row is a frequency."""
         return np.kron(cosines(self.side), cosines(self.side)).astype(np.float32)
 
     @functools.cached_property
     def spectrum(self) -> np.ndarray:
         """The noise's variance in each frequency."""
-        along = (noise_spectrum(self.side, lags) for lags in self.autocorrelation)
+        along = (noise_spectrum(self.side, correlation) for correlation in self.autocorrelation)
         return (self.variance * np.kron(*along)).astype(np.float32)
 
     def band(self, side: int) -> np.ndarray:
@@ -46,22 +46,22 @@ class Squares:
         return np.arange(self.side**2).reshape(self.side, -1)[:side, :side].ravel()
 
     def noise_along(self, patterns: np.ndarray) -> np.ndarray:
-        """The noise's variance along patterns of length one, as (square, 1, pattern)."""
-        return (np.square(times(patterns, self.waves.T)) @ self.spectrum)[:, None]
+        """The noise's variance along patterns of length one, as (patch, 1, pattern)."""
+        return (np.square(times(patterns, self.dct.T)) @ self.spectrum)[:, None]
 
     def cut(self, frames: np.ndarray, row: int, columns: np.ndarray) -> np.ndarray:
-        """The squares of one row of (T, Y, X) `frames`."""
+        """The patches of one row of (T, Y, X) `frames`."""
         strip = frames[:, row : row + self.side]
-        squares = np.array([strip[..., column : column + self.side] for column in columns])
-        return squares.reshape(len(columns), len(frames), -1)
+        patches = np.array([strip[..., column : column + self.side] for column in columns])
+        return patches.reshape(len(columns), len(frames), -1)
 
-    def joined(self, squares: np.ndarray, row: int, columns: np.ndarray) -> np.ndarray:
-        """The share of these squares, which are overwritten, in the rows that they span."""
+    def joined(self, patches: np.ndarray, row: int, columns: np.ndarray) -> np.ndarray:
+        """The share of these patches, which are overwritten, in the rows that they span."""
         along_y, along_x = self._tapers
-        strip = np.zeros((squares.shape[1], self.side, self.shape[1]), np.float32)
-        for column, square in zip(columns, squares, strict=True):
-            square *= np.outer(along_y[row], along_x[column]).ravel()
-            strip[..., column : column + self.side] += square.reshape(-1, self.side, self.side)
+        strip = np.zeros((patches.shape[1], self.side, self.shape[1]), np.float32)
+        for column, patch in zip(columns, patches, strict=True):
+            patch *= np.outer(along_y[row], along_x[column]).ravel()
+            strip[..., column : column + self.side] += patch.reshape(-1, self.side, self.side)
         return strip
 
     @functools.cached_property

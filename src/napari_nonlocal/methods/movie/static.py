@@ -1,4 +1,8 @@
-"""The part of a movie that stays, or changes only as slowly as bleaching and drift do."""
+"""The part of a movie that stays, or changes only as slowly as bleaching and drift do.
+
+The frames v are projected on orthonormal polynomials of time, Sₙ(x) = Σₜ bₙ(t) v(t, x). Each such
+image has the noise of one frame and √T times the signal of T frames, so any method can denoise it.
+"""
 
 import functools
 from dataclasses import dataclass, replace
@@ -16,31 +20,31 @@ _STRUCTURE = (1.0, 6.0)  # Between blurs of these widths, an image is more struc
 
 
 @dataclass(frozen=True)
-class Still:
-    """Orthonormal (N, T) `courses`, and the (N, Z, Y, X) image of each: `noisy` and `denoised`.
+class StaticPart:
+    """An orthonormal (N, T) `basis`, and the (N, Z, Y, X) image of each: `noisy` and `denoised`.
 
     `sigma` is the noise that each pixel's changes are judged by.
     """
 
-    courses: np.ndarray
+    basis: np.ndarray
     noisy: np.ndarray
     denoised: np.ndarray
     sigma: np.ndarray
 
     @classmethod
-    def of(cls, block: Block, method: BlockFilter) -> "Still":
+    def of(cls, block: Block, method: BlockFilter) -> "StaticPart":
         """Denoise the mean and the trend of all frames of a block."""
         frames, *shape = block.values.shape
         degree = _DEGREE if frames >= _FRAMES_FOR_TREND else 0
         powers = np.vander(np.linspace(-1, 1, frames), degree + 1, increasing=True)
-        courses = np.linalg.qr(powers).Q.T.astype(np.float32)
-        noisy = np.tensordot(courses, block.values, 1)
-        if len(courses) > 1:
+        basis = np.linalg.qr(powers).Q.T.astype(np.float32)
+        noisy = np.tensordot(basis, block.values, 1)
+        if len(basis) > 1:
             pair = _telling_pair(noisy)
-            courses, noisy = pair @ courses, np.tensordot(pair, noisy, 1)
+            basis, noisy = pair @ basis, np.tensordot(pair, noisy, 1)
         # Auto takes spots to be bright.
-        dark = courses.sum(axis=1) < 0
-        courses[dark] *= -1
+        dark = basis.sum(axis=1) < 0
+        basis[dark] *= -1
         noisy[dark] *= -1
         variance = frame_noise.pixel_variance(block)
         whole = replace(
@@ -58,15 +62,15 @@ class Still:
             replace(whole, values=noisy[1:], sigma=sigma[None]),
         ]
         denoised = block.map(functools.partial(intensity.filtered, method), blocks[: len(noisy)])
-        return cls(courses, noisy, np.array(list(denoised), np.float32), sigma)
+        return cls(basis, noisy, np.array(list(denoised), np.float32), sigma)
 
     def at(self, frames: slice, box: Box) -> np.ndarray:
-        """The denoised still part in some frames, in a (Z, Y, X) box."""
-        return np.tensordot(self.courses[:, frames].T, self.denoised[:, *box], 1)
+        """The denoised static part in some frames, in a (Z, Y, X) box."""
+        return np.tensordot(self.basis[:, frames].T, self.denoised[:, *box], 1)
 
     def split(self, values: np.ndarray, planes: slice) -> tuple[np.ndarray, np.ndarray]:
-        """In some planes: the noisy changes and the denoised still part, over the noise."""
-        changes = np.tensordot(self.courses.T, self.noisy[:, planes], 1)
+        """In some planes: the noisy changes and the denoised static part, over the noise."""
+        changes = np.tensordot(self.basis.T, self.noisy[:, planes], 1)
         np.subtract(values[:, planes], changes, out=changes)
         changes /= self.sigma[planes]
         # One divisor, so that the estimate of the noise leaves no pattern in the scene.
