@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from napari_nonlocal.errors import InputError
-from napari_nonlocal.noise import ESTIMATES, UNEVEN, Gaussian, NoiseModel
+from napari_nonlocal.noise import ESTIMATES, MODELS, UNEVEN, Gaussian, NoiseModel
 from napari_nonlocal.noise.estimation.estimate import examine
 from napari_nonlocal.noise.estimation.findings import NoiseFindings
 from napari_nonlocal.noise.estimation.uneven import sigma_map
@@ -31,9 +31,10 @@ def survey_noise(
 
     The channels of an image in memory are shared among `workers` threads.
     """
-    if not isinstance(model, str) or model not in ESTIMATES:
+    names = dict.fromkeys([*ESTIMATES, *MODELS])  # A program may have added models of its own.
+    if not isinstance(model, str) or model not in names:
         raise InputError(
-            f"The noise model {model!r} is not known; use one of {', '.join(map(repr, ESTIMATES))}."
+            f"The noise model {model!r} is not known; use one of {', '.join(map(repr, names))}."
         )
     image = as_image(image)
     layout = layout_of(image, axes)
@@ -103,7 +104,8 @@ def layout_of(image: Any, axes: str | None) -> Layout:
     if len(every.channels) == len(layout.channels):
         return layout
     first, last = (
-        examine(sample_windows(image, layout, every.channels[n]), "auto").fit for n in (0, -1)
+        examine(sample_windows(image, layout, every.channels[n]), "auto", "ZYX").fit
+        for n in (0, -1)
     )
     # The soft edges of a mask can pass for noise, but far fewer of its patches do.
     return every if last and last.plain >= (first.plain if first else 1) / 2 else layout

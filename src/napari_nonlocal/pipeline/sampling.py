@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from napari_nonlocal.noise.estimation.patches import SIDE
-from napari_nonlocal.noise.estimation.planes import PLANES
+from napari_nonlocal.noise.estimation.repeats import PLANES
 from napari_nonlocal.pipeline.image.axes import SPATIAL, Box, Index, Layout
 from napari_nonlocal.pipeline.image.missing import can_be_missing, is_missing
 
-#: About half of these are fitted; all are searched for hot and saturated pixels.
-_ENOUGH_PIXELS = 2**18
+#: Most of these are fitted; all are searched for hot and saturated pixels.
+_ENOUGH_PIXELS = 3 * 2**16
 #: A channel up to this size is read in one piece, and sampled more finely.
 _SMALL_CHANNEL = 3 * 2**19
 #: In a larger channel than this, a search for pixels that vary soon gives up.
@@ -26,7 +26,12 @@ Place = tuple[dict[str, int], Box]
 
 
 def sample_windows(
-    image: Any, layout: Layout, channel: Mapping[str, int], mask: Any = None, along: str = ""
+    image: Any,
+    layout: Layout,
+    channel: Mapping[str, int],
+    mask: Any = None,
+    along: str = "",
+    enough: int = _ENOUGH_PIXELS,
 ) -> np.ndarray:
     """Cut (N, Z, Y, X) float64 windows out of one channel; masked pixels are NaN.
 
@@ -54,7 +59,7 @@ def sample_windows(
         read, found = read + 1, found + varying
         if varying or read <= _MOST_WINDOWS_READ:
             windows.append(window)
-        if found >= _ENOUGH_PIXELS or (pixels > _HUGE_CHANNEL and read >= _MOST_WINDOWS_READ):
+        if found >= enough or (pixels > _HUGE_CHANNEL and read >= _MOST_WINDOWS_READ):
             break
     return np.stack(windows, dtype=np.float64) if windows else np.full((1, 1, 1, 1), np.nan)
 

@@ -2,17 +2,16 @@
 
 import numpy as np
 
-MOST_BINS = 24
-#: A bin of fewer patches has no median worth the name.
-_SMALLEST_BIN = 4
+#: The most bins of equal count, and the fewest patches that one of them has.
+MOST, SMALLEST = 24, 8
 
 
 def bin_by(values: np.ndarray) -> np.ndarray:
     """Number bins of about equal count, and ever smaller ones toward both ends."""
     total = len(values)
-    count = int(np.clip(total // (2 * _SMALLEST_BIN), 3, MOST_BINS))
+    count = int(np.clip(total // SMALLEST, 3, MOST))
     ranks = [total * step // count for step in range(1, count)]
-    while ranks[0] >= 4 * _SMALLEST_BIN:
+    while ranks[0] >= 2 * SMALLEST:
         ranks = [ranks[0] // 2, *ranks, total - ranks[0] // 2]
     ordered = np.sort(values)
     # Edges lie a little off the values, so that rounding never parts equal ones.
@@ -33,13 +32,9 @@ def merge_close(bins: np.ndarray, values: np.ndarray, apart: np.ndarray) -> np.n
     return merged[bins]
 
 
-def bin_means(bins: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    return np.bincount(bins, weights * values) / np.bincount(bins, weights)
-
-
-def bin_quantiles(bins: np.ndarray, values: np.ndarray, share: float | np.ndarray) -> np.ndarray:
-    """The value that `share` of each bin lies below."""
+def quantiles(bins: np.ndarray, values: np.ndarray, fraction: float | np.ndarray) -> np.ndarray:
+    """The value that this `fraction` of each bin lies below."""
     order = np.argsort(values)
     order = order[np.argsort(bins.astype(np.uint8)[order], kind="stable")]
     counts = np.bincount(bins)
-    return values[order[np.cumsum(counts) - counts + (share * counts).astype(int)]]
+    return values[order[np.cumsum(counts) - counts + (fraction * counts).astype(int)]]

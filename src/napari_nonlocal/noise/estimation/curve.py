@@ -1,174 +1,178 @@
-"""The noise's variance as a function of the level, and the score of a guess at it."""
+"""The noise's variance as a function of the level, and the likelihood of a guess at it.
 
-from dataclasses import dataclass
+Patches are binned by brightness, as Foi et al. do [1]. Each bin's mean spectrum, in which patches
+with texture count for little, is then split into noise and texture by `likelihood.Mixture`.
+
+[1] A. Foi, M. Trimeche, V. Katkovnik and K. Egiazarian, "Practical Poissonian-Gaussian noise
+    modeling and fitting for single-image raw-data", IEEE Transactions on Image Processing 17(10),
+    1737-1754, 2008. https://doi.org/10.1109/TIP.2008.2001399
+"""
 
 import numpy as np
 
-from napari_nonlocal.noise.estimation.bins import (
-    MOST_BINS,
-    bin_by,
-    bin_means,
-    bin_quantiles,
-    merge_close,
-)
-from napari_nonlocal.noise.estimation.floors import Floors
-from napari_nonlocal.noise.estimation.matmul import times
-from napari_nonlocal.noise.estimation.measurement import Measurement
-from napari_nonlocal.noise.estimation.patches import band
+from napari_nonlocal.noise.estimation import bins
+from napari_nonlocal.noise.estimation.hypotheses import Hypothesis
+from napari_nonlocal.noise.estimation.likelihood import Mixture, rings, student, textures
+from napari_nonlocal.noise.estimation.matmul import row_means
 
-#: The shares by which a model may miss the curve: a detector's, up to that of uneven gain.
+#: The fractions by which a model may miss the curve: a detector's, up to that of uneven gain.
 _TOLERANCES = np.array([0.02, 0.06, 0.2, 0.6])
-#: Hidden noise is as likely anywhere down to this log factor under its upper limit.
+#: Masked noise is as likely anywhere down to this log factor under its upper limit.
 _DEPTH = 4
-#: Rounds of reweighting, after which stray bins have lost their pull.
-_ROUNDS = 5
+#: A texture masks the noise if it has this multiple of its power in the third finest ring.
+_MASKING = 4
 #: Standard errors by which a patch's own level must differ from its neighbours' to be believed.
 _OWN_LEVEL = 4
-#: A patch counts for half if its neighbours have more fine detail than the quietest have, by this
-#: many standard errors of one patch.
-_ROUGH = 1.65
-#: Under the first share of a bin, clear patches are so by chance; from the second on, they count.
-_CLEAR_SHARES = (0.25, 0.55)
+#: A patch counts for half if its neighbours have this multiple of the quietest ones' variance.
+_ROUGH = 1.4
 #: So many patches fix a bin's variance to 4%.
 _BEST_FEW = 32
-#: Clipping a share of the pixels changes their variance by about this many times that share.
-_CLIPPING_ERROR = 3
-#: A patch with a larger share of clipped pixels is quiet for that reason, and not for its gain.
-_CLIPPED = 0.05
-#: A bin's patches lie in about this many parts of an image whose gain is uneven.
-_PARTS = 4
+#: Clipping a fraction of the pixels changes their variance by about this many times that fraction.
+_CLIPPING_ERROR = 5
+#: What a pattern may copy of the scene into a ring, as a fraction of its mean power.
+_COPIED = 0.3
 
 
-@dataclass(frozen=True)
 class Curve:
-    """For each bin of patches: its level, its variance, that one's relative error, and its size.
+    """What the patches show under a hypothesis, for each bin of them, in their units.
 
-    With the chance `hidden`, texture hides the noise and the variance is only an upper limit.
-    `low` and `high` are the shares of its pixels at the image's darkest and brightest value.
-    `unevenness` is the log factor by which the variance differs from place to place within bins.
+    Attributes
+    ----------
+    levels, variances, errors, counts
+        The bin's mean, the variance of its noise, that one's relative error, and its size.
+    masked
+        The probability that texture masks the noise, so that the variance is only an upper limit.
+    sure
+        The fraction of the variance that is noise even if the texture reaches the finest detail.
+    piles
+        The fractions of its pixels at the image's darkest value (first row) and its brightest.
+    weights
+        How much each patch counts in its bin.
+    unevenness
+        The log factor by which the variance differs from place to place within bins.
     """
 
-    levels: np.ndarray
-    variances: np.ndarray
-    errors: np.ndarray
-    hidden: np.ndarray
-    counts: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-    unevenness: float
-
-    @classmethod
-    def of(cls, measured: Measurement, bins: np.ndarray, weights: np.ndarray) -> "Curve":
-        counts, shares = np.bincount(bins), weights / np.bincount(bins, weights)[bins]
-        usual = bin_means(bins, measured.variances, weights)[bins] + 1e-30
-        low, high = measured.patches.extreme_shares
+    def __init__(self, noise: Hypothesis) -> None:
+        patches, groups = noise.patches, _level_bins(noise)
+        self.counts, self.weights = np.bincount(groups), _weights(noise, groups)
+        shares = self.weights / np.bincount(groups, self.weights)[groups]
+        self.piles = np.array([np.bincount(groups, shares * one) for one in patches.piles])
+        each = patches.levels, noise.variances, row_means(patches.power)
+        self.levels, direct, total = (np.bincount(groups, shares * one) for one in each)
+        self.variances, errors, self.masked, sure = _floors(noise, groups, shares)
+        clear = np.bincount(groups, noise.clear) / self.counts
+        self.sure = sure ** (1 - clear)
+        if noise.is_coloured or patches.has_pattern:
+            # The rings were levelled already, so clear patches have no texture left to take off.
+            self.variances *= (direct / self.variances) ** clear
+            self.masked *= 1 - clear
+        if patches.has_pattern:  # It copies the scene's coarse detail into the fine, in any shape.
+            copied = _COPIED * np.maximum(total / self.variances - 1, 0)
+            self.masked = np.maximum(self.masked, copied / (1 + copied))
+        ratios = noise.variances / direct[groups]
+        self.unevenness = unevenness(noise, ratios)
         # At few photons, patches differ far more than Gaussian noise would have it.
-        scatter = np.bincount(bins, (shares * (measured.variances / usual - 1)) ** 2)
-        uneven = measured.unevenness(usual, kept=low + high < _CLIPPED)
-        floors = Floors.of(measured, bins, shares)
-        return cls(
-            bin_means(bins, measured.levels, weights),
-            floors.variances,
-            np.sqrt(np.maximum(floors.errors**2, scatter + uneven**2 / _PARTS)),
-            floors.hidden,
-            counts,
-            np.bincount(bins, low) / counts,
-            np.bincount(bins, high) / counts,
-            uneven,
-        )
+        scatter = np.bincount(groups, (shares * (ratios - 1)) ** 2) + (self.unevenness / 2) ** 2
+        self.errors = np.maximum(errors, np.sqrt(scatter))
 
     def fit(
         self, shapes: np.ndarray, dark_end: int = 0, scaled: bool = True
     ) -> tuple[np.ndarray, np.ndarray]:
         """For rows of variances, the factor that fits each best, and its log-likelihood then.
 
-        With a `dark_end` of 1 or -1, the darkest or the brightest value may stand for no photons.
+        A bin's log variance has Student's distribution around the model's if its noise is seen,
+        and lies anywhere above it if that is masked. With a `dark_end` of 1 or -1, the darkest or
+        the brightest value may stand for no photons, and is then no sign of clipping.
         """
         # The axes are shape, tolerance and bin.
         misses = np.log(self.variances / np.maximum(shapes, 1e-30)).astype(np.float32)[:, None]
         # A bin that was merged from several counts as they would.
-        votes = np.float32(np.maximum(self.counts / self.counts.sum() * MOST_BINS, 1))
-        tolerances = np.hypot(_TOLERANCES[:, None], self.errors * np.sqrt(votes - 1))
-        tight, loose = (
-            np.hypot(self._with_clipping(end), tolerances, dtype=np.float32)
-            for end in (dark_end, 0)
-        )
-        seen, unseen = np.array([1 - self.hidden + 1e-3, self.hidden / _DEPTH], np.float32)
-
-        left, logs = misses, np.zeros((len(shapes), len(tight), 1), np.float32)
-        weights = votes * seen / loose**2
-        for _ in range(_ROUNDS * scaled):
-            logs = (weights * misses).sum(-1, keepdims=True) / weights.sum(-1, keepdims=True)
-            left = misses - logs
+        votes = np.float32(np.maximum(self.counts / self.counts.sum() * bins.MOST, 1))
+        slack = np.hypot(_TOLERANCES[:, None], self.errors * np.sqrt(votes - 1))
+        tight, errors = (np.hypot(self.doubts(one, 0), slack, dtype="f4") for one in (dark_end, 0))
+        seen, unseen = np.array([1 - self.masked + 1e-3, self.masked / _DEPTH], np.float32)
+        weights = votes * seen / errors**2
+        for _ in range(3 if scaled else 1):  # Iteratively reweighted least squares.
+            logs = scaled * (weights * misses).sum(-1) / weights.sum(-1)
+            left = (misses - logs[..., None]) / errors
+            density = student(left)
+            near = seen * (density / errors + student(left * errors / tight) / tight) * (3 / 16)
+            chances = near + unseen * np.where(left < 0, density, 1)
             # An upper limit pulls down what is above it, but lifts nothing.
-            near = seen * _density(left, loose)
-            pull = np.where(left < 0, 1, near / (near + unseen))
-            weights = votes * pull / (4 * loose**2 + left**2)
-        chances = seen * (_density(left, tight) + _density(left, loose)) / 2
-        chances += unseen * _density(np.minimum(left, 0), loose) / _density(0, loose)
+            weights = votes * np.where(left < 0, 1, near / chances) / errors**2 / (4 + left**2)
         scores = (votes * np.log(chances)).sum(axis=-1, dtype=np.float64)
         best = np.arange(len(shapes)), scores.argmax(axis=1)
-        return np.exp(logs[best][:, 0], dtype=np.float64), scores[best]
+        return np.exp(logs[best], dtype=np.float64), scores[best]
 
-    def doubts(self, dark_end: int = 0) -> np.ndarray:
-        """All errors together; `dark_end` is as for `fit`."""
-        return np.hypot(self._with_clipping(dark_end), _DEPTH * self.hidden)
-
-    def _with_clipping(self, dark_end: int) -> np.ndarray:
-        clipped = self.low * (dark_end <= 0) + self.high * (dark_end >= 0)
-        return np.hypot(self.errors, _CLIPPING_ERROR * clipped)
-
-    def scale_of(self, shape: np.ndarray) -> float:
-        """The factor on one row of variances that fits best."""
-        return float(self.fit(shape[None])[0][0])
+    def doubts(self, dark_end: int = 0, depth: float = _DEPTH) -> np.ndarray:
+        """The errors together with those of clipping and masking; `dark_end` is as for `fit`."""
+        clipped = self.piles[0] * (dark_end <= 0) + self.piles[1] * (dark_end >= 0)
+        return np.hypot(self.errors, np.hypot(_CLIPPING_ERROR * clipped, depth * self.masked))
 
 
-def _density(misses: np.ndarray | float, errors: np.ndarray) -> np.ndarray:
-    """That of Student's t with 4 degrees of freedom, which forgives stray bins."""
-    spread = 4 + (misses / errors) ** 2
-    return 12 / (errors * spread * spread * np.sqrt(spread))
+def unevenness(noise: Hypothesis, ratios: np.ndarray) -> float:
+    """The log factor by which clear patches stray together with their neighbours from a model.
+
+    It is the root of the covariance of their log `ratios`, to which chance adds nothing.
+    """
+    weights = noise.clear * (_CLIPPING_ERROR * noise.patches.piles.sum(axis=0) < 1 / 4) + 1e-30
+    own = np.log(ratios).clip(-3, 3)
+    own -= np.average(own, weights=weights)
+    near = noise.patches.mean_around(own * weights)
+    return float(np.sqrt(max(np.average(own * near, weights=weights), 0)))
 
 
-def quiet_weights(measured: Measurement, bins: np.ndarray) -> np.ndarray:
+def _floors(noise: Hypothesis, groups: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The variance under each bin's texture, its relative error, `masked` and `sure`."""
+    shape, own = noise.patches.shape, noise.ring_powers * shares[:, None]
+    powers = np.column_stack([np.bincount(groups, one) for one in own.T]) + 1e-30
+    # A few photons or spots can make most of a bin's power, whose shape is then as rough as theirs.
+    own /= powers[groups]
+    scatter = np.column_stack([np.bincount(groups, one**2) for one in own.T - row_means(own)])
+    sizes = rings(shape) @ np.minimum(np.atleast_2d(noise.spectrum).mean(axis=0), 1)
+    freedom = 2 / np.maximum(np.outer(np.bincount(groups, shares**2), 2 / sizes), scatter)
+    mixture = Mixture.of(powers, freedom, textures(shape, noise.is_coloured))
+    posterior, logs = mixture.posterior()[0].astype(np.float64), mixture.log_variances
+    reach = mixture.textures[-3:][0]
+    masked, sure = (posterior @ (reach > _MASKING)).clip(0, 1), posterior @ (1 / (1 + reach**2))
+    posterior *= (reach <= _MASKING) / (posterior @ (reach <= _MASKING))[:, None]
+    variances = (posterior * np.exp(logs, dtype=np.float64)).sum(axis=1)
+    spread = np.sqrt((logs - np.log(variances)[:, None]) ** 2 + 2 / mixture.freedom)
+    return variances, (posterior * spread).sum(axis=1), masked, sure
+
+
+def _weights(noise: Hypothesis, groups: np.ndarray) -> np.ndarray:
     """Weights that favour patches without texture, among neighbours with little fine detail.
 
     Choosing by a patch's own fine detail would favour weak noise. In dense texture, choosing by the
     shape of its spectrum would favour strong noise.
     """
-    variances, counts = measured.variances, np.bincount(bins)
-    usual = bin_quantiles(bins, variances, 0.5)[bins] + 1e-30
-    around = np.exp(measured.patches.mean_around(np.log(np.maximum(variances / usual, 0.1))))
-    around /= bin_quantiles(bins, around, 0.2)[bins]
-    limit = 1 + _ROUGH * np.sqrt(2 / measured.band.sum())
-    belief = np.interp(np.bincount(bins, measured.clear) / counts, _CLEAR_SHARES, (1e-20, 1))
-    clear = measured.clear * belief[bins]
-    weights = clear / (1 + np.minimum(around / limit, 1e6) ** 8)
-
-    # Where those are too few, clear patches count whatever their neighbours are,
-    few = np.minimum(_BEST_FEW, counts / 2)
-    weights += (clear - weights) * _lacking(bins, weights, few)
-    # and then the smoothest count too, since bright spots are never clear.
-    coarse = times(measured.power, ~band(measured.patches.shape, 0.35)) * around + 1e-30
-    smooth = np.minimum(bin_quantiles(bins, coarse, few / counts / 2)[bins] / coarse, 1) ** 3
-    return weights + (1 - weights) * smooth * _lacking(bins, weights, few) ** 2
-
-
-def _lacking(bins: np.ndarray, weights: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """The share of the `wanted` weight that each patch's bin lacks."""
-    return np.maximum(1 - np.bincount(bins, weights) / wanted, 0)[bins]
+    counts, usual = np.bincount(groups), bins.quantiles(groups, noise.variances, 1 / 2)[groups]
+    around = np.exp(noise.patches.mean_around(np.log(noise.variances / usual).clip(-2.3)))
+    around /= bins.quantiles(groups, around, 1 / 5)[groups]
+    # In a bin that has few clear patches, they are so by chance.
+    clear = noise.clear * ((np.bincount(groups, noise.clear) / counts)[groups] > 1 / 3)
+    weights = clear / (1 + np.minimum(around / _ROUGH, 1e6) ** 8)
+    # Where those are too few, clear patches count whatever their neighbours are. Then the smoothest
+    # count too, since bright spots are never clear.
+    few, coarse = np.minimum(_BEST_FEW, counts / 2), noise.ring_powers[:, 0] * around + 1e-30
+    smooth = np.minimum(bins.quantiles(groups, coarse, few / counts / 2)[groups] / coarse, 1) ** 3
+    for more, power in ((clear, 1), (smooth + 1e-20, 2)):
+        lacking = np.maximum(1 - np.bincount(groups, weights) / few, 0)[groups]
+        weights += np.maximum(more - weights, 0) * lacking**power
+    # Among a few photons on black, any choice would be one by the places and heights of those.
+    return np.maximum(weights, noise.patches.piles.max(axis=0) > 3 / 4)
 
 
-def level_bins(measured: Measurement) -> np.ndarray:
+def _level_bins(noise: Hypothesis) -> np.ndarray:
     """Group patches by their neighbours' level, unless their own clearly differs.
 
     Sorted by the noise in their own level, they would show the noise's skew and not the gain.
     """
-    patches, levels, weights = measured.patches, measured.levels, measured.weights
-    shared = measured.spectrum.power.max() / patches.pixels.shape[1]
-    noise = measured.variances * weights
-    around = patches.mean_around(noise) / (patches.mean_around(weights) + 1e-30)
-    wander = np.sqrt(np.maximum(noise, around) * shared)
-    keys = patches.mean_around(levels).clip(
-        levels - _OWN_LEVEL * wander, levels + _OWN_LEVEL * wander
-    )
-    return merge_close(bin_by(keys), levels, wander / 2)
+    levels, mean_around = noise.patches.levels, noise.patches.mean_around
+    own = noise.variances * (weights := noise.clear + 0.01)
+    variances = np.maximum(own, mean_around(own) / mean_around(weights, 1))
+    error = np.sqrt(variances * noise.spectrum.max() / noise.patches.pixels.shape[1])
+    reach = _OWN_LEVEL * error
+    keys = mean_around(levels, levels).clip(levels - reach, levels + reach)
+    return bins.merge_close(bins.bin_by(keys), levels, error / 2)

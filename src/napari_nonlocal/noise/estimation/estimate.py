@@ -2,57 +2,35 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from napari_nonlocal.errors import InputError
 from napari_nonlocal.noise import MODELS, Gaussian, NoiseModel, PoissonGaussian, hot_pixels
-from napari_nonlocal.noise.estimation.artefacts import resampling
-from napari_nonlocal.noise.estimation.artefacts.patterns import white_balanced
-from napari_nonlocal.noise.estimation.artefacts.registration import unshifted
-from napari_nonlocal.noise.estimation.artefacts.spikes import without_spikes
-from napari_nonlocal.noise.estimation.artefacts.zeroed import WIDE_GAP, find_cutoff
+from napari_nonlocal.noise.estimation import hypotheses, low_counts
+from napari_nonlocal.noise.estimation.artefacts import patterns, resampling, spikes, zeroed
 from napari_nonlocal.noise.estimation.findings import NoiseFindings
-from napari_nonlocal.noise.estimation.fit import SOUND, Fit
-from napari_nonlocal.noise.estimation.measurement import UNEVEN, Measurement
+from napari_nonlocal.noise.estimation.fit import SLACK, Fit
+from napari_nonlocal.noise.estimation.lines import PLAIN
 from napari_nonlocal.noise.estimation.patches import SIDE, Patches
-from napari_nonlocal.noise.estimation.planes import depth_correlation, differences
-from napari_nonlocal.noise.estimation.spectrum import SMOOTHED_ODDS
+from napari_nonlocal.noise.estimation.repeats import Repeats
 from napari_nonlocal.noise.models.base import NO_NOISE
 from napari_nonlocal.noise.models.correlation import Lags
 
-#: So many pixels fix a gain to about 2%. They are counted at this stride, which is odd for mosaics.
-_FITTED, _STRIDE = 2**17, 5
-#: Coarse structure leaves more than this share of the patches clear, and resampling does not.
-_MOSTLY = 0.6
-#: Noise is as strong at every stride. One that shows less than this share has missed the rest.
-_ALL_OF_IT = 0.6
-#: With fewer photons a pixel, most pixels have none.
-_FEW_PHOTONS = 0.3
-#: Shifts explain fine texture a little too, so they pay this much for each log factor of noise.
-_CLAIM = 1.3
-#: Beside loud texture, correlation is this many times as likely to be texture too.
-_TEXTURE_ODDS = 5
-#: The shares of the variance and of the patches under which no white noise was found instead.
-_LITTLE, _SOMEWHERE = 0.4, 0.1
-#: The quantile of the levels that stands for the bright parts, and a share of their variance that
-#: two fits of the same noise seldom differ by.
-_BRIGHT, _CLEARLY_LESS = 0.95, 0.8
-#: Gaussian noise puts fewer than 1 pixel in 100,000 this many σ under nearly all its neighbours.
-_OUTLIER = 4
-#: The pixels that are searched for such outliers, and the number and share that tell of a camera's.
-_SEARCHED, _FEWEST_OUTLIERS, _RARE_OUTLIERS = 2**15 - 1, 4, 1e-4
+#: So many pixels fix a gain to about 2%.
+FITTED = 2**17
+#: The fraction of lone dark pixels that tells of a camera's noisy pixels.
+_RARE_OUTLIERS = 1e-4
+
+#: Reads windows of about so many pixels, whose second axis is time.
+Frames = Callable[[int], np.ndarray] | None
 
 
-def examine(
-    windows: np.ndarray,
-    name: str,
-    axes: str = "ZYX",
-    frames: Callable[[], np.ndarray] | None = None,
-) -> NoiseFindings:
+def examine(windows: np.ndarray, name: str, axes: str, frames: Frames = None) -> NoiseFindings:
     """Fit the named model to (N, Z, Y, X) windows, in which missing pixels are NaN.
 
-    `axes` gives the image's own letters for the last three. `frames` reads windows whose second
-    axis is time, and is called only if texture may pass for noise.
+    `axes` gives the image's own letters for the last three.
     """
     kind: Callable[..., NoiseModel] = MODELS.get(name, Gaussian)
     noiseless = kind(NO_NOISE)
@@ -62,201 +40,102 @@ def examine(
     return _examined(windows, name, axes, frames) or NoiseFindings(noiseless, windows[:, 0])
 
 
-def _examined(
-    windows: np.ndarray, name: str, axes: str, frames: Callable[[], np.ndarray] | None = None
-) -> NoiseFindings | None:
+def _examined(windows: np.ndarray, name: str, axes: str, frames: Frames) -> NoiseFindings | None:
     """None if there is no noise."""
     planes, windows = windows[:, 0], _enough(windows)
-    patches = Patches.of(windows[:, 0])
-    if patches and (repaired := without_spikes(windows[:, 0], patches)) is not None:
-        windows = np.concatenate([repaired[:, None], windows[:, 1:]], axis=1)
-        patches = Patches.of(repaired)
-    fit, stride = _fitted(patches), 1
-    period = None if fit and _is_raw(fit) else resampling.trace_period(windows[:, 0])
-    if period:
-        windows, fit, stride = _under_resampling(windows, fit, period)
-    if fit is None:
-        return None
-    # Differences of planes lose the pattern, but the filter will meet it.
-    if (has_pattern := fit.measured.has_pattern) and not period:
-        fit = _without_mosaic(fit)
-    along_z = depth_correlation(windows, fit.measured)
-    is_stack = frames is not None or windows.shape[1] > 1
-    is_doubtful = fit.plain < SOUND or any(fit.measured.spectrum.lags)
-    recorded = _before_registration(fit) if is_stack and not period else None
-    if recorded:
-        fit = recorded
-    elif is_doubtful and not (period or along_z):
-        fit = _between_planes(windows if frames is None else _enough(frames()), fit)
-    if not (period or recorded) and any(fit.measured.spectrum.lags):
-        fit = _beside_texture(fit)
+    if (raw := Patches.of(windows[:, 0])) is None:
+        return _unrepeated(windows, name, axes)
+    if raw.unit > np.finfo(float).max ** 0.49:
+        raise InputError("The values are so large that their variance overflows; scale them down.")
+    patches, is_dotted = spikes.without_spikes(raw)
+    fit = _fitted(patches, frames is not None or windows.shape[1] > 1)
+    if period := None if _is_raw(fit) else resampling.trace_period(windows[:, 0]):
+        # Within its own blocks, JPEG leaves no fine noise.
+        half = SIDE // 2 * (period == resampling.JPEG_PERIOD)
+        fit = _fitted(Patches.of(windows[:, 0, half:, half:]) or patches, period=period)
+    within, repeats = fit, Repeats.of(windows, raw)
+    along_z = repeats.lags() if repeats and fit.plain >= PLAIN else ()
+    is_doubtful = fit.plain < PLAIN or any(fit.noise.lags)
+    # A rough scene can pass for plain white noise, so a few windows of frames are always read.
+    if frames and (is_doubtful or ((few := Repeats.of(frames(FITTED // 8))) and few.is_lasting)):
+        repeats = Repeats.of(frames(FITTED))
+    is_lasting = bool(repeats and repeats.is_lasting)
+    if repeats and (is_doubtful or is_lasting) and not (period or fit.noise.interpolated):
+        between = _fitted(repeats.differences())
+        is_less = 2 * between.typical**2 < fit.typical**2 and not repeats.lags()
+        if is_lasting or (between.plain >= PLAIN and (fit.plain < PLAIN or is_less)):
+            fit, along_z = between, ()
     if not fit.is_noise:
         return None
-    fit.err_low()
-    # A filter that followed the noise from place to place would take loud texture for more of it.
-    is_plain = period in (None, resampling.JPEG_PERIOD) and not fit.has_loud_texture
-    if (is_adaptive := name == "auto" and is_plain) and not period:
-        fit.cover_loud_parts()
 
-    lags = (resampling.spread_lags(one, stride) for one in fit.measured.spectrum.lags)
-    model = _with_lags(_named(fit, name), dict(zip(axes, (along_z, *lags), strict=True)))
-    if recorded:
-        model = replace(model, interpolated=True)
-    if is_adaptive:
-        is_plain_sensor = not (period or recorded or has_pattern)
-        is_camera = is_plain_sensor and _has_noisy_pixels(planes, model, fit)
-        model = replace(model, adaptive=True, noisy_pixels=is_camera)
-    return NoiseFindings(model, planes, fit, period, model if name == "auto" else None)
+    kind = MODELS.get(name, PoissonGaussian if name == "auto" and fit.is_sloped else Gaussian)
+    model = kind.from_fit(fit)
+    fields = _correlation(dict(zip(axes, (along_z, *fit.noise.lags), strict=True)))
+    if isinstance(model, PoissonGaussian) and not fit.counts_photons:
+        fields |= low_counts.dark_end(model, fit)
+    # A filter that followed the noise from place to place would take texture for more of it.
+    is_rough = is_dotted or is_lasting or fit.typical * SLACK < within.typical or fit.lowered > 1
+    is_enlarged = period not in (None, resampling.JPEG_PERIOD)
+    if name == "auto" and not (is_rough or is_enlarged or fit.has_loud_texture):
+        fields |= {"adaptive": True, "noisy_pixels": _has_noisy_pixels(planes, model, within)}
+    model = replace(model, interpolated=fit.noise.interpolated, **fields)
+    return NoiseFindings(model, planes, fit, raw, period, model if name == "auto" else None)
+
+
+def _unrepeated(windows: np.ndarray, name: str, axes: str) -> NoiseFindings | None:
+    """The findings for an image that was enlarged by repeating pixels, and so looks drawn."""
+    step = round(resampling.trace_period(windows[:, 0]) or 1)
+    if step == 1 or not (found := _examined(windows[:, :1, ::step, ::step], name, axes, None)):
+        return None
+    lags = tuple(1 - lag / step for lag in range(1, step))
+    model = replace(found.model, adaptive=False, **_correlation(dict.fromkeys(axes[1:], lags)))
+    return replace(found, model=model, period=step, automatic=found.automatic and model)
 
 
 def _enough(windows: np.ndarray) -> np.ndarray:
     """The first windows, which are evenly spread; more where they are dark, padded or masked."""
-    if windows[:, 0].size <= _FITTED:
-        return windows
-    some = windows[:, 0, ::_STRIDE, ::_STRIDE]
+    some = windows[:, 0, ::5, ::5]  # An odd stride meets every colour of a mosaic.
     lit = (some > np.fmin.reduce(some, axis=None)).mean(axis=(1, 2)) * windows[0, 0].size
-    return windows[: np.searchsorted(lit.cumsum(), 0.99 * _FITTED) + 1]
+    return windows[: np.searchsorted(lit.cumsum(), 0.99 * FITTED) + 1]
 
 
-def _named(fit: Fit, name: str) -> NoiseModel:
-    models = {
-        "auto": fit.poisson_gaussian if fit.is_sloped else fit.gaussian,
-        "poisson-gaussian": fit.poisson_gaussian,
-        "rician": fit.rician,
-        "speckle": fit.speckle,
-    }
-    return models.get(name, fit.gaussian)()
-
-
-def _under_resampling(
-    windows: np.ndarray, fit: Fit | None, period: float
-) -> tuple[np.ndarray, Fit | None, int]:
-    """The windows in which the noise shows, its fit, and at what stride they were taken."""
-    if period == resampling.JPEG_PERIOD:  # Within its own squares, JPEG leaves no fine noise.
-        windows = windows[..., SIDE // 2 :, SIDE // 2 :]
-        fit = _fitted(patches := Patches.of(windows[:, 0]))
-        if fit and not (fit.measured.is_textured or any(fit.measured.spectrum.lags)):
-            fit = _fitted(patches, SMOOTHED_ODDS)
-        # At a stride, narrow spots would pass for noise that JPEG has in truth removed.
-        return windows, fit, 1
-    fit, stride = _at_best_stride(windows, fit, period)
-    return resampling.thinned(windows, stride) if stride > 1 else windows, fit, stride
+def _fitted(patches: Patches, is_stack: bool = False, period: float | None = None) -> Fit:
+    patches = patches if period else patterns.without_patterns(patches)
+    return Fit(*hypotheses.choose(patches, is_stack, period))
 
 
 def _has_noisy_pixels(planes: np.ndarray, model: NoiseModel, fit: Fit) -> bool:
     """No optics draw a lone dark pixel, and Gaussian noise makes next to none."""
-    measured = fit.measured
-    some = planes[: _SEARCHED // planes[0].size + 1, None]
-    if (
-        fit.plain < SOUND
-        or fit.counts_photons
-        or any(measured.spectrum.lags)
-        or measured.has_pattern
-    ):
+    is_plain = fit.plain >= PLAIN and np.all(fit.noise.spectrum == 1)
+    if fit.counts_photons or fit.patches.has_pattern or not is_plain:
         return False
-    count = hot_pixels.repair(-some, model, _OUTLIER, -1)[1].sum()
-    return bool(
-        count >= max(_FEWEST_OUTLIERS, _RARE_OUTLIERS * some.size) and fit.unevenness < UNEVEN
-    )
+    some = planes[: (FITTED // 4 - 1) // planes[0].size + 1, None]
+    count = hot_pixels.repair(-some, model, spikes.OUTLIER, -1)[1].sum()
+    return bool(count >= _RARE_OUTLIERS * max(some.size, FITTED // 4) and not fit.is_uneven)
 
 
 def _is_raw(fit: Fit) -> bool:
-    """Whether no resampling can have left this: two values, counts, or plain white noise."""
-    measured, patches = fit.measured, fit.patches
-    is_clear = fit.plain >= SOUND or measured.clear.mean() > _MOSTLY
-    is_white = is_clear and not (any(measured.spectrum.lags) or measured.has_pattern)
-    is_counts = fit.counts_photons and not any(measured.spectrum.lags)
-    return patches.is_binary or is_counts or (is_white and fit.constant.intercept > patches.step**2)
-
-
-def _fitted(patches: Patches | None, odds: float = 1) -> Fit | None:
-    return None if patches is None else Fit(Measurement.of(patches, odds))
+    """Whether no resampling can have left this: counts, or plain white noise."""
+    noise, patches = fit.noise, fit.patches
+    is_clear = max(fit.plain, noise.clear.mean() * 2 / 3) >= PLAIN and not patches.has_pattern
+    is_white = is_clear and not any(noise.lags) and fit.typical > patches.step * patches.unit
+    return is_white or fit.counts_photons or noise.interpolated
 
 
 def _with_cutoff(windows: np.ndarray, axes: str) -> NoiseFindings | None:
     """The findings for a background that was set to zero, if it was."""
-    cutoff = find_cutoff(windows[:, 0])
-    found = cutoff and _examined(cutoff.closed(windows), PoissonGaussian.name, axes)
+    cutoff = zeroed.find_cutoff(windows[:, 0])
+    found = cutoff and _examined(cutoff.closed(windows), PoissonGaussian.name, axes, None)
     if not (cutoff and found and isinstance(model := found.model, PoissonGaussian)):
         return None
     # The step from no photon to one is a gap too.
-    if model.inverted or cutoff.floor - cutoff.blank < WIDE_GAP * model.gain:
+    if model.inverted or cutoff.floor - cutoff.blank < zeroed.WIDE_GAP * model.gain:
         return None
     model = replace(model, cutoff=cutoff)
     return replace(found, model=model, planes=windows[:, 0], automatic=model)
 
 
-def _at_best_stride(
-    windows: np.ndarray, finest: Fit | None, period: float
-) -> tuple[Fit | None, int]:
-    """The fit at the smallest stride that shows all the noise."""
-    views = [(finest, 1)] if finest else []
-    for stride in resampling.strides(period, windows[:, 0]):
-        fit = _fitted(Patches.of(resampling.thinned(windows[:, :1], stride)[:, 0]))
-        if fit is None or (views and _has_spots_for_pulses(fit)):
-            continue
-        if fit.plain >= SOUND / 2:
-            views.append((fit, stride))
-    most = max(fit.typical for fit, _ in views) if views else 0
-    return next((view for view in views if view[0].typical >= _ALL_OF_IT * most), (None, 1))
-
-
-def _without_mosaic(fit: Fit) -> Fit:
-    """The fit after a white balance, if that leaves the bright parts clearly less noise."""
-    if (patches := white_balanced(fit.patches)) is None:
-        return fit
-    balanced = Fit(replace(Measurement.of(patches), has_pattern=True))
-    bright = np.quantile(fit.measured.levels, _BRIGHT)
-    return balanced if balanced.line.at(bright) < _CLEARLY_LESS * fit.line.at(bright) else fit
-
-
-def _has_spots_for_pulses(fit: Fit) -> bool:
-    """At a stride, narrow spots are single pixels, and pass for rare photons over read noise."""
-    line = fit.line
-    variance = line.at(np.median(fit.measured.levels))
-    return bool(not line.dark_end and variance < _FEW_PHOTONS * line.slope**2)
-
-
-def _beside_texture(correlated: Fit) -> Fit:
-    """Beside loud texture, correlation may be texture too. This is the fit that doubts it, if so.
-
-    Real correlation leaves little white noise under it, and follows its line everywhere.
-    """
-    if not (correlated.has_loud_texture or correlated.measured.has_pattern):
-        return correlated
-    doubting = Fit(Measurement.of(correlated.patches, _TEXTURE_ODDS))
-    is_real = doubting.typical < _LITTLE * correlated.typical and correlated.unevenness < UNEVEN
-    return correlated if is_real or doubting.plain < _SOMEWHERE else doubting
-
-
-def _before_registration(fit: Fit) -> Fit | None:
-    """The fit to the noise that frames had before they were shifted, if that is the likelier."""
-    # A few photons on black give each window a spectrum of its own, by chance.
-    is_sparse = fit.line.dark_end and not any(fit.measured.spectrum.lags)
-    if fit.patches.shape != (SIDE, SIDE) or fit.counts_photons or is_sparse:
-        return None
-    if (undone := unshifted(fit.patches)) is None:
-        return None
-    patches, log_response = undone
-    measured = Measurement.of(patches)
-    theirs, ours = measured.spectrum.verdict, fit.measured.spectrum.verdict
-    claim = _CLAIM * max(theirs.log_variance - ours.log_variance, 0)
-    return Fit(measured) if theirs.score - log_response / 2 - claim > ours.score else None
-
-
-def _between_planes(windows: np.ndarray, within: Fit) -> Fit:
-    """The fit to differences of adjacent planes, if those are plainer or show far less noise.
-
-    What the planes share is the scene. A fixed pattern of the camera is weaker than its noise.
-    """
-    between = _fitted(differences(windows))
-    if between is None:
-        return within
-    is_scene = between.plain >= SOUND and between.typical < within.typical / 2
-    return between if is_scene or within.plain < min(between.plain, SOUND) else within
-
-
-def _with_lags(model: NoiseModel, by_letter: dict[str, Lags]) -> NoiseModel:
-    lags = [by_letter.get(letter, ()) for letter in ("ZYX" if by_letter.get("Z") else "YX")]
-    correlation = tuple(one[0] if one else 0.0 for one in lags)
-    return replace(model, correlation=correlation, correlation_tail=tuple(one[1:] for one in lags))
+def _correlation(by_letter: dict[str, Lags]) -> dict[str, Any]:
+    """The fields of a model whose noise has these lags along each axis."""
+    lags = [by_letter.get(letter) or (0.0,) for letter in ("ZYX" if by_letter.get("Z") else "YX")]
+    return {"correlation": [one[0] for one in lags], "correlation_tail": [one[1:] for one in lags]}

@@ -8,24 +8,21 @@ from typing import Any
 import numpy as np
 
 from napari_nonlocal.errors import Notice
-from napari_nonlocal.noise import NoiseModel, PoissonGaussian, Rician, hot_pixels
-from napari_nonlocal.noise.estimation.artefacts.patterns import striped_axes
+from napari_nonlocal.noise import NoiseModel, PoissonGaussian, hot_pixels
+from napari_nonlocal.noise.estimation.artefacts import patterns, spikes
 from napari_nonlocal.noise.estimation.artefacts.resampling import JPEG_PERIOD
-from napari_nonlocal.noise.estimation.artefacts.spikes import glaring
 from napari_nonlocal.noise.estimation.fit import Fit
-from napari_nonlocal.noise.estimation.measurement import UNEVEN
-from napari_nonlocal.noise.estimation.spectrum import PARAMETER_COST
+from napari_nonlocal.noise.estimation.likelihood import PARAMETER_COST
+from napari_nonlocal.noise.estimation.lines import PILE
+from napari_nonlocal.noise.estimation.patches import Patches
 from napari_nonlocal.noise.models import maps
-from napari_nonlocal.noise.models.rician import variance_at_mean
 
 #: A model that was asked for is poor if it misses the variance by this much more than the best.
 _POOR_FIT = 0.1
-#: A few saturated pixels are in most images. This share of them spoils measurements.
-_SATURATED = 0.01
-#: The most windows that are searched for glaring hot pixels.
-_SEARCHED = 4
-#: Where texture leaves less than this share of the measured variance sure, σ is unsure by a fifth.
-_CAUTIOUS = 0.64
+#: Hot pixels of this many σ stay as glaring specks; fainter ones are only counted in the details.
+_GLARING = 15
+#: From this ratio of the bounds on the variance, σ is unsure by 40%.
+_FAR_APART = 1.5
 #: No detector gives noise so negative a correlation along both axes.
 _ALTERNATING = -0.3
 #: Fewer pixels leave σ unsure by a quarter.
@@ -37,13 +34,15 @@ class NoiseFindings:
     """A model of one channel's noise, and how far to trust it.
 
     All but the model is worked out when it is asked for, from the sampled (N, Y, X) `planes` and
-    from the `fit`, which an image without noise lacks. `period` is that of any trace of resampling,
-    and `automatic` is the model if nobody named or changed it.
+    from the `fit`, which an image without noise lacks. `raw` are its patches before any repair,
+    `period` is that of any trace of resampling, and `automatic` is the model if nobody named or
+    changed it.
     """
 
     model: NoiseModel
     planes: np.ndarray
     fit: Fit | None = None
+    raw: Patches | None = None
     period: float | None = None
     automatic: NoiseModel | None = None
 
@@ -94,8 +93,9 @@ class NoiseFindings:
         """The least and the most noise that the image may hold, as factors on the variance."""
         if self.fit is None:
             return 1.0, 1.0
-        error = float(np.exp(2 * self.fit.curve.errors.min()))
-        return 1 / error, error / self.fit.caution
+        # Two standard errors, and a twentieth for what all bins share.
+        error = float(np.exp(2 * np.sum(self.fit.curve.errors**-2) ** -0.5 + 1 / 20))
+        return 1 / error / min(self.fit.doubt, _FAR_APART**2), error * self.fit.doubt
 
     def gain_given(self, offset: float, read_variance: float) -> float | None:
         """The camera's gain, if dark frames gave the rest. None if the image shows no shot noise.
@@ -117,12 +117,12 @@ class NoiseFindings:
 
     @property
     def clipped_low(self) -> float:
-        """The share of the pixels that pile up at the darkest value, unless they count photons."""
+        """The fraction of the pixels piled at the darkest value, unless they count photons."""
         return 0.0 if self.fit is None or self.fit.line.dark_end > 0 else _pile(-self._values)
 
     @property
     def clipped_high(self) -> float:
-        """The share that pile up at the brightest value, unless they count photons downward."""
+        """The fraction that pile up at the brightest value, unless they count photons downward."""
         return 0.0 if self.fit is None or self.fit.line.dark_end < 0 else _pile(self._values)
 
     @property
@@ -138,7 +138,7 @@ class NoiseFindings:
 
     @property
     def misfit(self) -> float:
-        """The share by which the model typically misses the measured variance."""
+        """The fraction by which the model typically misses the measured variance."""
         if self.fit is None:
             return 0.0
         return self.fit.misfit(variance_at(self.model, self.levels) / self.fit.patches.unit**2)
@@ -146,10 +146,8 @@ class NoiseFindings:
     @property
     def is_uneven(self) -> bool:
         """Whether equally bright parts differ in their noise, which the model has no map of."""
-        fit = self.fit
-        if fit is None or self._without_maps is not self.model:
-            return False
-        return fit.unevenness > UNEVEN and not fit.has_loud_texture
+        fit = self.fit if self._without_maps is self.model else None
+        return bool(fit and fit.is_uneven and not fit.has_loud_texture)
 
     @cached_property
     def warnings(self) -> tuple[Notice, ...]:
@@ -164,10 +162,10 @@ class NoiseFindings:
             how = "saved as JPEG" if self.period == JPEG_PERIOD else "enlarged or resampled"
             text = f"The image seems to have been {how}, so some of its noise will remain."
             yield Notice("processed", text)
-        if fit.caution < _CAUTIOUS:
+        if fit.doubt > _FAR_APART:
             text = "Fine texture cannot be told from the noise, so σ is uncertain and errs low."
             yield Notice("textured", text)
-        elif all(lags and lags[0] < _ALTERNATING for lags in fit.measured.spectrum.lags):
+        elif all(lags and lags[0] < _ALTERNATING for lags in fit.noise.lags):
             text = "The noise alternates from pixel to pixel, so it may be a pattern or sharpened."
             yield Notice("textured", text)
         is_chosen = self.model != self.automatic and self._without_maps is self.model
@@ -178,27 +176,23 @@ class NoiseFindings:
             yield Notice("few-pixels", f"{self.sampled} pixels are too few to measure noise well.")
 
     def _about_pixels(self, fit: Fit) -> Iterator[Notice]:
-        if not self.period and (striped := striped_axes(fit.patches)):
+        if not self.period and (striped := patterns.striped_axes(fit.patches)):
             text = f"The {' and '.join(striped)} have stripes, which stand out after denoising."
             yield Notice("stripes", text)
         if self._has_glaring_pixels(fit):
             yield Notice("hot-pixels", "There are hot pixels, which denoising does not remove.")
-        if fit.curve.high.max() > _SATURATED and (share := self.clipped_high) >= _SATURATED:
+        if fit.curve.piles[1].max() > PILE and (share := self.clipped_high) >= PILE:
             text = f"{share:.1%} of the pixels are saturated (clipped at {self._values.max():g})."
             yield Notice("saturated", text)
 
     def _has_glaring_pixels(self, fit: Fit) -> bool:
-        """Only the windows with the highest peaks are searched, since every run asks."""
-        measured = fit.measured
+        """Whether a single pixel outweighs its patch, and far more than noise can."""
+        raw = self.raw or fit.patches
         # The highlights of a texture would pass for them.
-        if self.period or measured.is_textured or measured.has_pattern or self.model.noisy_pixels:
+        if self.period or fit.plain < PILE or fit.patches.has_pattern or self.model.noisy_pixels:
             return False
-        planes = self.planes
-        with np.errstate(invalid="ignore"):
-            peaks = planes[..., 1:-1] - np.maximum(planes[..., :-2], planes[..., 2:])
-        highest = np.fmax.reduce(peaks, axis=(1, 2), initial=0)
-        suspects = np.argsort(-highest, kind="stable")[:_SEARCHED]
-        return bool(glaring(planes[suspects], self._without_maps).any())
+        some = raw.in_units(raw.pixels[raw.peaks > spikes.ONE_PIXEL]).reshape(-1, 1, *raw.shape)
+        return bool(some.size and hot_pixels.repair(some, self._without_maps, _GLARING)[1].any())
 
     def to_dict(self) -> dict[str, Any]:
         """The findings as JSON can hold them."""
@@ -218,8 +212,7 @@ class NoiseFindings:
 
     @cached_property
     def _values(self) -> np.ndarray:
-        finite = np.isfinite(self.planes)
-        return self.planes.ravel() if finite.all() else self.planes[finite]
+        return self.planes[np.isfinite(self.planes)]
 
     @cached_property
     def _without_maps(self) -> NoiseModel:
@@ -228,13 +221,11 @@ class NoiseFindings:
 
 def variance_at(model: NoiseModel, means: np.ndarray) -> np.ndarray:
     """The variance of a typical pixel where the noisy image has these means."""
-    if isinstance(model, Rician):
-        return model.sigma**2 * variance_at_mean(means / model.sigma)
-    return model.map_arrays(maps.typical).variance(means)
+    return model.map_arrays(maps.typical).variance_at_mean(means)
 
 
 def _pile(values: np.ndarray) -> float:
-    """The share at the largest value, if far more lie there than at the next."""
+    """The fraction at the largest value, if far more lie there than at the next."""
     at_top = values == values.max()
     rest = values[~at_top]
     piled = at_top.sum() > 2 * max(int((rest == rest.max(initial=-np.inf)).sum()), 1)

@@ -4,119 +4,70 @@ Photomultiplier pulses differ in height, read noise blurs the counts and a black
 off. Each changes the variance after the transform, and with it the inverse.
 """
 
-from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from napari_nonlocal.noise import PoissonGaussian
-from napari_nonlocal.noise.estimation.bins import bin_by, bin_means, merge_close
-from napari_nonlocal.noise.estimation.matmul import times
-from napari_nonlocal.noise.estimation.measurement import Measurement
-from napari_nonlocal.noise.estimation.patches import basis, row_means
+from napari_nonlocal.noise.estimation import bins
+from napari_nonlocal.noise.estimation.fit import RARE, Fit
+from napari_nonlocal.noise.estimation.matmul import row_means, times
+from napari_nonlocal.noise.estimation.patches import basis, thinned
 from napari_nonlocal.noise.models import anscombe
 
 #: Above this many photons every detector stabilises alike.
 _DIM = 100
-_SMALLER_SHIFTS = (0.25, 0.16, 0.1, 0.06, 0.035)
-#: This many patches fix a variance to a percent, and this few say nothing.
-_ENOUGH, _TOO_FEW = 512, 8
-#: The share of a bin's pixels that the root may cut off.
-_MOST_CUT_OFF = 0.05
-#: The share of all dim pixels that it may cut off without a knee.
-_RARE = 1e-3
 #: Noise that is stronger than a filter expects stays in, which is this many times the worse.
-_EXCESS_COST = 16
-#: Anscombe's shift is kept if the mean square of the log variances is below this.
-_EVEN_ENOUGH = 0.03
+_EXCESS_COST = 8
+#: The shifts that are tried after Anscombe's, while the cost falls by a twentieth or more.
+_SMALLER_SHIFTS = (0.25, 0.16, 0.1, 0.06, 0.035)
 
 
-def with_dark_end(
-    model: PoissonGaussian, measured: Measurement, weights: np.ndarray, zero: float, slope: float
-) -> PoissonGaussian:
-    """The model with a shift and an inverse that suit the patches, in whose units the rest is."""
-    patches = measured.patches
-    dim = np.flatnonzero((measured.levels - zero) / slope < _DIM)
-    if len(dim) < _TOO_FEW:
-        return model
-    dim = dim[:: len(dim) // (_ENOUGH + 1) + 1]
+def dark_end(model: PoissonGaussian, fit: Fit) -> dict[str, Any]:
+    """The `root_shift`, `knee` and `inverse_correction` that suit a model and its patches.
+
+    Anscombe's shift of 3/8 leaves a variance far under 1 below one photon. Pulses of varying height
+    bear a smaller shift, so the one that keeps it nearest to 1 is taken. The knee lies at the level
+    of the patches whose pixels the root would cut off, so that no value is clipped. The correction
+    is the gap that `anscombe` describes as it is in these patches, less that of pure shot noise.
+    """
+    patches, shift, is_clipped = fit.patches, anscombe.POISSON_SHIFT, bool(fit.line.dark_end)
+    zero, slope = (model.offset - patches.origin) / patches.unit, model.gain / patches.unit
+    slope *= -1 if model.inverted else 1
+    dim = thinned((patches.levels - zero) / slope < _DIM)
+    if dim.sum() < bins.SMALLEST:
+        return {"knee": shift * (not is_clipped)}
     photons = (patches.pixels[dim] - np.float32(zero)) / np.float32(slope)
-    functions = basis(patches.shape)[measured.band]
-    functions = functions / np.sqrt(measured.spectrum.power[measured.band].sum())
-    dark_end = _DarkEnd(photons, weights[dim] / weights[dim].max(), functions)
-    shift = dark_end.best_shift()
-    dark_end = replace(dark_end, knee=dark_end.best_knee(shift))
-    black = (patches.extremes[slope < 0] - zero) / slope if patches.flat >= _TOO_FEW else None
-    correction = dark_end.inverse_correction(shift, black)
-    return replace(model, root_shift=shift, knee=dark_end.knee, inverse_correction=correction)
+    levels, weights = row_means(photons), fit.curve.weights[dim] / fit.curve.weights[dim].max()
+    groups = bins.merge_close(bins.bin_by(levels), levels, np.maximum(levels, 1 / 2) / 3)
+    totals, fine = np.bincount(groups, weights), fit.noise.measured
+    is_lit = np.bincount(groups, weights * levels) > totals / 8  # No shift can even out the rest.
+    functions = basis(patches.shape)[fine].T / np.sqrt(fit.noise.spectrum[..., fine].mean())
 
+    def stabilized(shift: float) -> tuple[float, float, np.ndarray, np.ndarray]:
+        """The cost of a shift, its knee, and each patch's values and variance after the root."""
+        cut_off = row_means(photons < -shift) * weights
+        level = cut_off @ levels / max(cut_off.sum(), RARE * weights.sum())
+        knee = round(float(max(level, 0) + shift), 4) * (not is_clipped)
+        values = anscombe.root(photons + np.float32(shift), knee)
+        variances = row_means(times(values, functions) ** 2)
+        misses = (
+            np.log(np.maximum(np.bincount(groups, weights * variances) / totals, 1 / 10)) * is_lit
+        )
+        cost = np.average(np.where(misses > 0, _EXCESS_COST, 1) * misses**2, weights=totals)
+        return float(cost), knee, values, variances
 
-@dataclass(frozen=True)
-class _DarkEnd:
-    """The dim patches in photons, their weights, and the functions whose power is their noise."""
-
-    photons: np.ndarray
-    weights: np.ndarray
-    functions: np.ndarray
-    knee: float = 0.0
-
-    def best_shift(self) -> float:
-        """What to add under the root so that the variance stays nearest to one.
-
-        Anscombe's 3/8 leaves it far lower below one photon, where detail is then smoothed away.
-        Pulses of varying height bear a smaller shift; whole counts and read noise do not.
-        """
-        levels = row_means(self.photons)
-        bins = merge_close(bin_by(levels), levels, 0.3 * np.maximum(levels, 0.5))
-        totals = np.bincount(bins, self.weights)
-
-        def cost(shift: float) -> float:
-            variances = bin_means(bins, self._stabilized(shift)[1], self.weights)
-            misses = np.log(np.maximum(variances, 0.1))
-            return float(
-                np.average(np.where(misses > 0, _EXCESS_COST, 1) * misses**2, weights=totals)
-            )
-
-        best, lowest = anscombe.POISSON_SHIFT, cost(anscombe.POISSON_SHIFT)
-        for shift in _SMALLER_SHIFTS if lowest > _EVEN_ENOUGH else ():
-            cut_off = bin_means(bins, row_means(self.photons < -shift), self.weights)
-            if cut_off[totals > 4].max(initial=0) > _MOST_CUT_OFF or (now := cost(shift)) > lowest:
-                break
-            best, lowest = shift, now
-        return best
-
-    def best_knee(self, shift: float) -> float:
-        """The level of the patches whose pixels the root cuts off; 0 if it cuts next to none."""
-        cut_off = row_means(self.photons < -shift)
-        if cut_off.mean() < _RARE:
-            return 0.0
-        level = np.average(row_means(self.photons), weights=cut_off * self.weights + 1e-30)
-        return round(float(max(level, 0) + shift), 4)
-
-    def inverse_correction(
-        self, shift: float, black: float | None
-    ) -> tuple[tuple[float, float], ...]:
-        """Measure the gap that `anscombe` describes, less that of pure shot noise.
-
-        `black` is the level, in photons, of any regions that are evenly dark.
-        """
-        table = anscombe.poisson_table(0.0, shift, self.knee)
-        means, variances = self._stabilized(shift)
-        shifted = self.photons + np.float32(shift)
-        unsquared = row_means(shifted - anscombe.root(shifted.copy(), self.knee) ** 2 / 4)
-        surplus = unsquared + variances / 4 - table(means)
-        bins = merge_close(bin_by(means), means, 0.15 * np.maximum(means, 1))
-        values, totals = bin_means(bins, means, self.weights), np.bincount(bins, self.weights)
-        # A bin of few patches is drawn toward no correction.
-        added = bin_means(bins, surplus, self.weights) * totals / (totals + 4)
-        pairs = [*zip(values, added, strict=True), (2 * values[-1] + 2, 0.0)]
-        if black is not None and not self.knee:
-            value = 2 * np.sqrt(max(black + shift, 0))
-            pairs.append((value, min(black + shift, 0) - table(value)))
-        rounded = {round(float(value), 4): round(float(photons), 4) for value, photons in pairs}
-        return tuple(sorted(rounded.items()))
-
-    def _stabilized(self, shift: float) -> tuple[np.ndarray, np.ndarray]:
-        """Each patch's mean and variance after the transform."""
-        values = anscombe.root(self.photons + np.float32(shift), self.knee)
-        variances = row_means(times(values, self.functions.T) ** 2) * len(self.functions)
-        return row_means(values).astype(np.float64), variances
+    cost, knee, values, variances = stabilized(shift)
+    # Read noise bears the smallest ones no better than whole counts do.
+    for smaller in _SMALLER_SHIFTS[: 5 if is_clipped else 3]:
+        if (tried := stabilized(smaller))[0] > cost * 0.95:
+            break
+        shift, (cost, knee, values, variances) = smaller, tried
+    means = row_means(values)
+    gaps = levels + shift - row_means(values**2) / 4 + variances / 4
+    gaps -= anscombe.poisson_table(0.0, shift, knee)(means)
+    # A bin of few patches is drawn toward no correction.
+    at = (np.bincount(groups, weights * means) / totals).round(4)
+    added = (np.bincount(groups, weights * gaps) / (totals + 4)).round(4)
+    pairs = {**dict(zip(at, added, strict=True)), round(2 * max(at.max(), 0) + 2, 4): 0}
+    return {"root_shift": shift, "knee": knee, "inverse_correction": tuple(sorted(pairs.items()))}

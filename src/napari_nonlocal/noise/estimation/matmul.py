@@ -11,21 +11,11 @@ _BATCH = 32
 
 def times(rows: np.ndarray, factor: np.ndarray) -> np.ndarray:
     """`rows @ factor`, for a matrix or a vector, in the rows' dtype."""
-    factor = np.ascontiguousarray(factor, rows.dtype)
-    out = np.empty((len(rows), *factor.shape[1:]), rows.dtype)
-    whole = len(rows) // _BATCH * _BATCH
-    np.matmul(_batches(rows), factor, out=_batches(out))
-    np.matmul(rows[whole:], factor, out=out[whole:])
-    return out
+    factor, whole = np.ascontiguousarray(factor, rows.dtype), len(rows) // _BATCH * _BATCH
+    batches = rows[:whole].reshape(-1, _BATCH, rows.shape[1]) @ factor
+    return np.concatenate([batches.reshape(whole, *factor.shape[1:]), rows[whole:] @ factor])
 
 
-def weighted_sums(weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """`weights @ rows`, for a few sets of weights."""
-    weights, whole = weights.astype(rows.dtype, copy=False), len(rows) // _BATCH * _BATCH
-    parts = _batches(weights.T).swapaxes(1, 2) @ _batches(rows)
-    return parts.sum(axis=0, dtype=np.float64) + weights[:, whole:] @ rows[whole:]
-
-
-def _batches(rows: np.ndarray) -> np.ndarray:
-    count = len(rows) // _BATCH
-    return rows[: count * _BATCH].reshape(count, _BATCH, *rows.shape[1:])
+def row_means(rows: np.ndarray) -> np.ndarray:
+    """`rows.mean(axis=1)`, which is slow for rows as short as these."""
+    return times(rows.astype(np.float32, copy=False), np.full(rows.shape[1], 1 / rows.shape[1]))

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,6 +18,9 @@ from napari_nonlocal.noise.models import correlation as correlations
 from napari_nonlocal.noise.models import maps, profile_format
 from napari_nonlocal.noise.models.domain import Domain
 
+if TYPE_CHECKING:
+    from napari_nonlocal.noise.estimation.fit import Fit
+
 MODELS: dict[str, type["NoiseModel"]] = {}
 
 #: The first value of a model that stands for no noise at all.
@@ -27,6 +30,10 @@ NO_NOISE = 1e-100
 @dataclass(frozen=True, eq=False)
 class NoiseModel(ABC):
     """The base class of noise models: how the noise depends on the signal, in the image's units.
+
+    A new model is one frozen dataclass with a `name`, its values as settings, and the methods
+    `variance`, `stabilize` and `restore`. Its name then works as `noise=`, for which `from_fit`
+    estimates its first value.
 
     Attributes
     ----------
@@ -59,6 +66,8 @@ class NoiseModel(ABC):
     """
 
     name: ClassVar[str]
+    #: What the widgets call it, if not by its name.
+    title: ClassVar[str] = ""
     #: What a methods section should cite for it.
     references: ClassVar[tuple[str, ...]] = ()
     #: The name that `references` had in the first release.
@@ -107,6 +116,19 @@ class NoiseModel(ABC):
     def variance(self, level: ArrayLike) -> np.ndarray:
         """The variance of the noise where the noise-free image has the value `level`."""
 
+    def variance_at_mean(self, mean: np.ndarray) -> np.ndarray:
+        """The variance where the noisy image has this `mean`; it differs if the noise is biased."""
+        return self.variance(mean)
+
+    @classmethod
+    def from_fit(cls, fit: "Fit") -> Self:
+        """The model that suits what the estimate measured of the variance against the mean.
+
+        This finds the likeliest value of the first field, and leaves the others at their default.
+        """
+        make: Callable[..., Self] = cls
+        return make(fit.scale_for(lambda value, means: make(value).variance_at_mean(means)))
+
     @abstractmethod
     def stabilize(self, image: ArrayLike) -> np.ndarray:
         """Transform `image` so that its noise has a standard deviation of 1 everywhere."""
@@ -121,12 +143,12 @@ class NoiseModel(ABC):
         """Return `clean` with noise of this model, drawn from `rng` or from a seed."""
         return self._draw(self._real(clean), np.random.default_rng(rng))
 
-    @abstractmethod
     def domain(self, block: np.ndarray, averaging: bool) -> Domain:
         """Prepare a finite float64 (T, Z, Y, X) block, which may be overwritten, for a method.
 
         A method that is not `averaging` gets a true variance stabilisation.
         """
+        return Domain(self.stabilize(block))
 
     def from_domain(self, filtered: np.ndarray, averaging: bool) -> np.ndarray:
         """Restore, and maybe overwrite, float64 values that were filtered in a `domain`."""
@@ -136,11 +158,13 @@ class NoiseModel(ABC):
         """The origin and the unit in which values are photons, or else multiples of the noise."""
         return 0.0, getattr(self, next(settings_of(self))[0])
 
-    @abstractmethod
-    def _draw(self, clean: np.ndarray, rng: np.random.Generator) -> np.ndarray: ...
+    def _draw(self, clean: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        spread = np.sqrt(np.nan_to_num(self.variance(clean), posinf=0))
+        return clean + spread * self._normal(clean.shape, rng)
 
-    @abstractmethod
-    def _in_words(self) -> str: ...
+    def _in_words(self) -> str:
+        name, _, description = next(settings_of(self))
+        return f"{type(self).__name__}, {description.label} {maps.in_words(getattr(self, name))}"
 
     def check_image(self, sample: np.ndarray) -> None:  # noqa: B027
         """Raise if this noise cannot have made `sample`."""

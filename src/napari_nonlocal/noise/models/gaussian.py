@@ -1,7 +1,7 @@
 """Noise that does not depend on the signal."""
 
 from dataclasses import MISSING, dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +10,9 @@ from napari_nonlocal._settings import setting
 from napari_nonlocal.noise.models import maps
 from napari_nonlocal.noise.models.base import NoiseModel
 from napari_nonlocal.noise.models.domain import Domain
+
+if TYPE_CHECKING:
+    from napari_nonlocal.noise.estimation.fit import Fit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,6 +48,15 @@ class Gaussian(NoiseModel):
         # Fixed before a map is cut into blocks, so that all blocks share one unit.
         object.__setattr__(self, "_unit", maps.typical(self.sigma))
 
+    @classmethod
+    def from_fit(cls, fit: "Fit") -> Self:
+        """Of noise that depends on the signal, this is the root mean square over the image."""
+        variances = fit.line.at(fit.curve.levels)
+        variance = np.average(variances, weights=fit.curve.counts)
+        if not fit.is_sloped:  # So slight a slope may well be texture.
+            variance = (variance + variances[fit.sound].min()) / 2
+        return cls(np.sqrt(variance) * fit.patches.unit)
+
     def variance(self, level: ArrayLike) -> np.ndarray:
         return np.ones_like(self._real(level)) * self.sigma**2
 
@@ -65,9 +77,3 @@ class Gaussian(NoiseModel):
 
     def linear_units(self) -> tuple[float, float]:
         return 0.0, self._unit
-
-    def _draw(self, clean: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return clean + self.sigma * self._normal(clean.shape, rng)
-
-    def _in_words(self) -> str:
-        return f"Gaussian, σ {maps.in_words(self.sigma)}"

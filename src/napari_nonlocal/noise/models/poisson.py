@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import MISSING, dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, get_args
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +16,9 @@ from napari_nonlocal.noise.models.cutoff import Cutoff
 from napari_nonlocal.noise.models.domain import Domain
 
 Inverse = Literal["exact", "asymptotic", "algebraic"]
+
+if TYPE_CHECKING:
+    from napari_nonlocal.noise.estimation.fit import Fit
 
 _MOST_PHOTONS = 1e12
 _SHIFT = Setting(
@@ -81,6 +84,7 @@ class PoissonGaussian(NoiseModel):
     """
 
     name: ClassVar[str] = "poisson-gaussian"
+    title: ClassVar[str] = "Poisson-Gaussian (camera)"
     references: ClassVar[tuple[str, ...]] = (MAKITALO,)
     takes_maps: ClassVar[bool] = True
     is_root: ClassVar[bool] = True
@@ -117,6 +121,15 @@ class PoissonGaussian(NoiseModel):
     @property
     def lacks_gain(self) -> bool:
         return self.gain is None
+
+    @classmethod
+    def from_fit(cls, fit: "Fit") -> Self:
+        """Of noise that does not depend on the signal, this is a line that hardly rises."""
+        line, patches = fit.line, fit.patches
+        slope = line.slope or 1e-3 * np.sqrt(line.intercept)
+        offset = float(patches.in_units(-line.intercept / slope))
+        offset = offset if abs(offset) > patches.precision * patches.unit else 0.0
+        return cls(abs(slope) * patches.unit, offset, inverted=bool(slope < 0))
 
     def variance(self, level: ArrayLike) -> np.ndarray:
         variance = self._slope**2 * np.maximum(self.photons(level), 0) + self.read_noise**2

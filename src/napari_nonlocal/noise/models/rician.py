@@ -47,6 +47,7 @@ class Rician(NoiseModel):
     """
 
     name: ClassVar[str] = "rician"
+    title: ClassVar[str] = "Rician (MRI)"
     unbiased: ClassVar[bool] = False
     references: ClassVar[tuple[str, ...]] = (GUO,)
 
@@ -57,6 +58,9 @@ class Rician(NoiseModel):
     def variance(self, level: ArrayLike) -> np.ndarray:
         signal = np.abs(self._real(level)) / self.sigma
         return self.sigma**2 * np.interp(signal, _SIGNALS, _moments()[1], right=1.0)
+
+    def variance_at_mean(self, mean: np.ndarray) -> np.ndarray:
+        return self.sigma**2 * np.interp(mean / self.sigma, *_moments(), right=1.0)
 
     def stabilize(self, image: ArrayLike) -> np.ndarray:
         values = self._real(image)
@@ -103,9 +107,6 @@ class Rician(NoiseModel):
         real, imaginary = (self.sigma * self._normal(clean.shape, rng) for _ in range(2))
         return np.hypot(clean + real, imaginary)
 
-    def _in_words(self) -> str:
-        return f"Rician, σ {maps.in_words(self.sigma)}"
-
 
 @functools.cache
 def _chances() -> np.ndarray:
@@ -120,11 +121,6 @@ def _moments() -> tuple[np.ndarray, np.ndarray]:
     """The mean and the variance of the magnitude, from no signal up, where σ is one."""
     means = _chances() @ _MAGNITUDES
     return means, _chances() @ _MAGNITUDES**2 - means**2
-
-
-def variance_at_mean(mean: np.ndarray) -> np.ndarray:
-    """The variance of magnitudes that have this mean, where σ is one."""
-    return np.interp(mean, *_moments(), right=1.0)
 
 
 @functools.cache

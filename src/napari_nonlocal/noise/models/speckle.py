@@ -1,16 +1,20 @@
 """The speckle of ultrasound images."""
 
 from dataclasses import MISSING, dataclass
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_nonlocal._references import GUO
 from napari_nonlocal._settings import setting
+from napari_nonlocal.errors import InputError
 from napari_nonlocal.noise.models import anscombe, maps
 from napari_nonlocal.noise.models.base import NoiseModel
 from napari_nonlocal.noise.models.domain import Domain
+
+if TYPE_CHECKING:
+    from napari_nonlocal.noise.estimation.fit import Fit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,10 +42,20 @@ class Speckle(NoiseModel):
     """
 
     name: ClassVar[str] = "speckle"
+    title: ClassVar[str] = "Speckle (ultrasound)"
     references: ClassVar[tuple[str, ...]] = (GUO,)
     is_root: ClassVar[bool] = True
 
     sigma: float = setting(MISSING, "float", "σ", "The noise where the signal is 1.", positive=True)
+
+    @classmethod
+    def from_fit(cls, fit: "Fit") -> Self:
+        if fit.patches.in_units(fit.curve.levels.max()) <= 0:
+            raise InputError(
+                "The image is nowhere above zero, but speckle grows from zero with the signal; "
+                "pass the raw intensities, or use Gaussian noise."
+            )
+        return super().from_fit(fit)
 
     def variance(self, level: ArrayLike) -> np.ndarray:
         return self.sigma**2 * np.maximum(self._real(level), 0)
@@ -73,10 +87,3 @@ class Speckle(NoiseModel):
 
     def linear_units(self) -> tuple[float, float]:
         return 0.0, self.sigma**2
-
-    def _draw(self, clean: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        spread = np.sqrt(np.nan_to_num(self.variance(clean), posinf=0))
-        return clean + spread * self._normal(clean.shape, rng)
-
-    def _in_words(self) -> str:
-        return f"Speckle, σ {maps.in_words(self.sigma)}"

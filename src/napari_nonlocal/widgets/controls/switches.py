@@ -2,20 +2,14 @@
 
 from magicgui.widgets import CheckBox
 
-from napari_nonlocal.noise import UNEVEN
+from napari_nonlocal.noise import MODELS, UNEVEN
 from napari_nonlocal.pipeline.recipe import HOT_PIXELS, REMOVE_STRIPES
 from napari_nonlocal.widgets.controls.settings_form import control_for
 
 #: The field of a recipe that deals with each kind of warning about a defect.
 REPAIRED_BY = {"hot-pixels": "hot_pixels", "stripes": "remove_stripes"}
 _REPAIRS = {"hot_pixels": HOT_PIXELS, "remove_stripes": REMOVE_STRIPES}
-_NOISE_TITLES = {
-    "auto": "Automatic",
-    "poisson-gaussian": "Poisson-Gaussian (camera)",
-    "rician": "Rician (MRI)",
-    "speckle": "Speckle (ultrasound)",
-    UNEVEN: "Uneven Gaussian",
-}
+_NOISE_TITLES = {"auto": "Automatic", UNEVEN: "Uneven Gaussian"}
 
 
 def time_switch(text: str = "Use neighbouring frames") -> CheckBox:
@@ -43,4 +37,5 @@ def repair_switches() -> dict[str, CheckBox]:
 
 def noise_title(name: str) -> str:
     """What the widgets call a kind of noise."""
-    return _NOISE_TITLES.get(name, name[0].upper() + name[1:])
+    title = MODELS[name].title if name in MODELS else _NOISE_TITLES.get(name)
+    return title or name[0].upper() + name[1:]

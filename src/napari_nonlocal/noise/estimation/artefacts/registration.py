@@ -5,30 +5,26 @@ found from its spectrum and undone, which shows the noise as the camera recorded
 """
 
 import functools
-from dataclasses import replace
 
 import numpy as np
 
-from napari_nonlocal.noise.estimation.patches import SIDE, Patches, band, degrees, row_means, waves
+from napari_nonlocal.noise.estimation.likelihood import LEAKAGE
+from napari_nonlocal.noise.estimation.patches import SQUARE, Patches, band, degrees
 
 #: The shifts that are tried, in pixels. One of 1 - s smooths as one of s does.
 _SHIFTS = np.array([0, 0.04, 0.08, 0.13, 0.19, 0.26, 0.34, 0.42, 0.5])
-#: The degrees of the splines that may have interpolated: linear, about Keys' kernel, and cubic.
-_DEGREES = (1, 2, 3)
 #: What shifts of their own must add to the log-likelihood of a patch; chance adds about 0.03.
 _DIFFERENT = 0.15
-#: The frequencies at which a response is worked out, and how many aliases count on each side.
-_FREQUENCIES, _ALIASES = 64, 20
 
 
-def unshifted(patches: Patches) -> tuple[Patches, float] | None:
-    """The patches with their fine detail restored, and the log of what one's power was divided by.
+def shift_spectra(patches: Patches) -> np.ndarray | None:
+    """For each patch, what its window's likeliest shift leaves of white noise of variance one.
 
     None if one shift for all windows explains them as well, as it does texture or a camera's blur.
     """
     fine = band(patches.shape, 0.35)
-    power = patches.detail**2
-    votes = power[:, fine] / (row_means(power)[:, None] + np.float32(1e-20))
+    power = patches.power
+    votes = power[:, fine] / (power.mean(axis=1, keepdims=True) + np.float32(1e-20))
     windows = np.nonzero(patches.present)[0]
     starts = np.flatnonzero(np.diff(windows, prepend=-1))
     counts = np.diff(starts, append=len(windows))
@@ -40,21 +36,18 @@ def unshifted(patches: Patches) -> tuple[Patches, float] | None:
     degree = fits.max(axis=1).sum(axis=1).argmax()
     if fits[degree].max(axis=0).sum() - fits.sum(axis=2).max() < 2 * _DIFFERENT * len(power):
         return None
-    chosen = _spectra()[degree, fits[degree].argmax(axis=0)]
-    detail = patches.detail / np.repeat(np.sqrt(chosen), counts, axis=0)
-    return replace(patches, detail=detail), float(np.log(chosen).sum(axis=1) @ counts / len(power))
+    return np.repeat(_spectra()[degree, fits[degree].argmax(axis=0)], counts, axis=0)
 
 
 @functools.cache
 def _spectra() -> np.ndarray:
     """What is left of white noise, for each degree, (Y, X) pair of shifts and coefficient."""
-    frequencies, aliases = np.fft.fftfreq(_FREQUENCIES), np.arange(-_ALIASES, _ALIASES + 1)
-    passed = np.abs(np.fft.fft(waves(SIDE), _FREQUENCIES)) ** 2 / _FREQUENCIES
-    rows, columns = degrees((SIDE, SIDE))
+    frequencies, aliases = np.fft.fftfreq(LEAKAGE.shape[1]), np.arange(-20, 21)
+    rows, columns = degrees(SQUARE)
     spectra = []
-    for degree in _DEGREES:
+    for degree in (1, 2, 3):  # Linear, about Keys' kernel, and cubic.
         spline = np.abs(np.sinc(frequencies + aliases[:, None])) ** (degree + 1)
         response = np.exp(2j * np.pi * np.outer(_SHIFTS, aliases)) @ spline / spline.sum(axis=0)
-        along = np.abs(response) ** 2 @ passed.T
+        along = np.abs(response) ** 2 @ LEAKAGE.T
         spectra.append((along[:, None, rows] * along[None, :, columns]).reshape(-1, len(rows)))
     return np.array(spectra, np.float32)

@@ -1,62 +1,63 @@
-"""Glaring hot pixels, which the estimate would take for the pulses of a huge gain."""
+"""Hot pixels and single-pixel dots, which the estimate would take for photons of a huge gain.
+
+Their spectrum is level, as that of noise is. They are no photons if the gain that they need would
+make bright parts noisier than they are, or if a field with no scene has them all of one height.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 
-from napari_nonlocal.noise import NoiseModel, PoissonGaussian, hot_pixels
-from napari_nonlocal.noise.estimation.bins import bin_by, bin_quantiles
-from napari_nonlocal.noise.estimation.matmul import times
-from napari_nonlocal.noise.estimation.patches import SIDE, Patches, band
+from napari_nonlocal.noise import Gaussian, PoissonGaussian, hot_pixels
+from napari_nonlocal.noise.estimation import bins
+from napari_nonlocal.noise.estimation.fit import RARE, robust_variances
+from napari_nonlocal.noise.estimation.patches import SIDE, SQUARE, Patches, thinned, transform
 
-#: Hot pixels of this many σ stay as glaring specks; fainter ones are only counted in the details.
-GLARING = 15
-#: They stand this many times higher than their neighbours differ. A spot of σ 0.5 pixels does not.
-_ALONE = 8
-#: With a spike in fewer than this share of the patches, the fit leaves those out unaided.
-_RARE = 0.002
-#: Standard errors by which two levels must differ to show that there is a scene.
-_SIGNIFICANT = 6
-#: Without a scene the gain is at most this many σ, so that only what exceeds 150 σ is hot.
+#: A patch whose `peaks` exceed the first may hold a spike of 6 σ. From the second, it holds one of
+#: about 20 σ, and not even the sharpest spot.
+SPIKE, ONE_PIXEL = 0.2, 0.8
+#: Gaussian noise hardly ever puts a pixel this many σ above all its neighbours but one.
+OUTLIER = 4.0
+#: Without a scene the gain is at most this many σ, so that only what exceeds 100 σ is hot.
 _HIGHEST_GAIN = 8
-#: So high a share of the patches may have a spike that only the quietest quarter is sure not to.
-_QUIETEST = 0.25
-
-_DOWN, _ACROSS = np.indices((5, 5)).reshape(2, -1) - hot_pixels.REACH
-_DISTANCES = np.maximum(np.abs(_DOWN), np.abs(_ACROSS))
+#: Photons of one detector, or two in one pixel, reach this multiple of their median height.
+_TALLEST = 1.8
 
 
-def glaring(planes: np.ndarray, model: NoiseModel) -> np.ndarray:
-    """Which pixels of (N, Y, X) planes are surely hot, even if the model's noise is too weak."""
-    found = hot_pixels.repair(planes[:, None], model, GLARING)[1][:, 0]
+def without_spikes(patches: Patches) -> tuple[Patches, bool]:
+    """The patches with those pixels repaired, and whether they were many."""
+    # Beside a pile of black pixels, a long tail is that of a few photons.
+    piled, peaks = patches.piles.max(axis=0), patches.peaks
+    limits = np.select([piled > 1 / 2, piled > 1 / SIDE], [np.inf, ONE_PIXEL], SPIKE)
+    sign = 1 if np.sign(peaks) @ (np.abs(peaks) > limits) >= 0 else -1
+    # A few low ones beside a scene change neither the variance nor the gain.
+    is_few = np.mean(sign * peaks > limits) < (1 / SIDE**2 if patches.has_scene else RARE)
+    if patches.shape != SQUARE or (is_few and np.mean(sign * peaks > ONE_PIXEL) < RARE):
+        return patches, False
+    some = patches.where(thinned(piled < 1))
+    groups = bins.bin_by(medians := np.sort(sign * some.pixels)[:, SIDE**2 // 2])
+    levels = bins.quantiles(groups, medians, 1 / 2)
+    quiet = bins.quantiles(groups, robust_variances(some.pixels), 1 / 2)
+    if quiet.min() < patches.step**2 / 12:
+        quiet = bins.quantiles(groups, some.power.mean(axis=1), 1 / 4) + patches.step**2 / 12
+    # The highest gain that leaves brighter parts as quiet as they are. A median may be a σ off.
+    light, sigma = levels - levels[0] - np.sqrt(quiet) - patches.step, float(np.sqrt(quiet.max()))
+    gain = float((quiet[light > 0] / light[light > 0]).min(initial=_HIGHEST_GAIN * sigma))
+    steepest = PoissonGaussian(gain, float((levels - quiet / gain).min()))
+    pixels, suspects = patches.pixels.copy(), sign * peaks > limits / 2
+    block = sign * pixels[suspects].reshape(-1, 1, *SQUARE)
+    repaired, found = hot_pixels.repair(block, steepest, OUTLIER)
+    if sigma > patches.step and not patches.has_scene:
+        rest, lone = hot_pixels.repair(repaired, Gaussian(sigma), OUTLIER - 1)
+        usual, tallest = np.quantile(np.append((repaired - rest)[lone], 0), [1 / 2, 0.99])
+        if usual > max(tallest / _TALLEST, (OUTLIER + 1) * sigma):
+            repaired, found = rest, found | lone
     if not found.any():
-        return found
-    # At a border, the flank of a spot that lies beyond it would pass.
-    found[:, [0, 1, -2, -1]] = found[:, :, [0, 1, -2, -1]] = False
-    plane, row, column = (index[:, None] for index in np.nonzero(found))
-    squares = planes[plane, row + _DOWN, column + _ACROSS]
-    near, outer = (np.sort(squares[:, distance == _DISTANCES]) for distance in (1, 2))
-    spread = np.maximum(near[:, -2] - near[:, 1], outer[:, -4] - outer[:, 3])
-    found[found] = planes[found] - near[:, 3] > _ALONE * spread
-    return found
-
-
-def without_spikes(planes: np.ndarray, patches: Patches) -> np.ndarray | None:
-    """The planes with pixels repaired that are too high for any gain; None if there are few."""
-    if patches.shape != (SIDE, SIDE) or patches.is_one_pixel.mean() < _RARE:
-        return None
-    repaired, found = hot_pixels.repair(planes[:, None], _steepest_model(patches))
-    return repaired[:, 0] if found.any() else None
-
-
-def _steepest_model(patches: Patches) -> PoissonGaussian:
-    """The highest gain that leaves brighter parts as quiet as they are."""
-    fine = band(patches.shape, 1 / 2)
-    variances = times(patches.detail**2, fine / fine.sum())
-    medians = np.sort(patches.pixels)[:, patches.pixels.shape[1] // 2]
-    bins = bin_by(medians)
-    levels, quiet = bin_quantiles(bins, medians, 0.5), bin_quantiles(bins, variances, _QUIETEST)
-    # A median of whole counts may be a step off.
-    light = levels - levels[0] - _SIGNIFICANT * np.sqrt(quiet) / SIDE - patches.step
-    quiet = np.maximum(quiet, patches.step**2 / 12)
-    gain = (quiet[light > 0] / light[light > 0]).min(initial=_HIGHEST_GAIN * np.sqrt(quiet.max()))
-    zero = (levels - quiet / gain).min()
-    return PoissonGaussian(float(gain * patches.unit), float(patches.in_units(zero)))
+        return patches, False
+    pixels[suspects] = sign * repaired.reshape(-1, SIDE**2)
+    extremes = float(pixels.min()), float(pixels.max())
+    mended = replace(patches, pixels=pixels, detail=transform(pixels, SQUARE), extremes=extremes)
+    # Among many spikes, some lie too close together to be repaired.
+    if found.sum() < len(patches) / SIDE:
+        return mended, False
+    return mended.where(sign * mended.peaks <= max((sign * mended.peaks).min(), SPIKE / 2)), True

@@ -2,11 +2,10 @@
 
 import numpy as np
 
+from napari_nonlocal.noise.estimation.patches import SIDE
 from napari_nonlocal.noise.models.cutoff import Cutoff
 
-#: The fewest pixels between two blanks from which the noise at the threshold can be told.
-_FEWEST = 8
-#: Such pixels lie this many σ above the threshold on average, where a scene passes through it.
+#: Where a scene passes the threshold, pixels between two blanks lie this many σ above it.
 _EXCESS = 0.64
 #: A narrower gap, in σ, is as good as noise.
 WIDE_GAP = 4
@@ -18,7 +17,7 @@ def find_cutoff(planes: np.ndarray) -> Cutoff | None:
     blank = planes == darkest
     between = planes[..., 1:-1][blank[..., :-2] & blank[..., 2:] & ~blank[..., 1:-1]]
     between = between[np.isfinite(between)]
-    if len(between) < _FEWEST or not np.isfinite(darkest):
+    if len(between) < SIDE or not np.isfinite(darkest):
         return None
     lowest = np.unique(np.append(between, planes[planes > darkest].min()))[:2]
     if len(lowest) < 2:
