@@ -52,7 +52,7 @@ def test_files_with_commas_and_the_options(batch, press, tmp_path):
     unfold(batch)
     pick(batch.stacks, "Time (T)")
     pick(batch.file_format, "OME-Zarr 0.5")
-    batch.form.controls["strength"].value = 0.5
+    batch.method.form.controls["strength"].value = 0.5
     assert press().startswith("2 denoised.")
     recipe = read_recipe(tmp_path / "out" / "a, b_denoised.ome.zarr")
     assert (recipe.axes, recipe.method.strength) == ("TYX", 0.5)

@@ -74,7 +74,7 @@ def test_selected_layers_are_previewed_and_denoised_together(qtbot, viewer, open
     viewer.layers.selection = sources
     follow_advice(widget.axes.question, "Depth (Z)")
     assert noise_line(qtbot, widget).count("±") == 2
-    expected = [nl.denoise(source.data, nl.NLM(), axes="ZYX") for source in sources]
+    expected = [nl.denoise(source.data, nl.NLM(), tune=True, axes="ZYX") for source in sources]
     click(widget.preview.switch)
     settle(qtbot, widget)
     for source, full in zip(sources, expected, strict=True):

@@ -13,7 +13,6 @@ from gui import (
     items,
     pick,
     press,
-    reachable,
     recipe_of,
     type_into,
     unfold,
@@ -24,8 +23,6 @@ from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 import napari_nonlocal as nl
 from napari_nonlocal import samples
-from napari_nonlocal.analysis import scores
-from napari_nonlocal.methods.nlm.center_weights import CENTER_WEIGHTS
 from napari_nonlocal.widgets.denoise.gallery import Gallery
 
 NOISY, CLEAN = samples.cells(size=128), samples.cells(size=128, clean=True)
@@ -69,15 +66,17 @@ def test_no_check_changes_the_source(qtbot, viewer, open_widget, dtype):
     np.testing.assert_array_equal(clean.data, CLEAN[:48, :48])
 
 
-def test_too_much_smoothing_is_called_out_and_a_button_does_less(qtbot, viewer, open_widget):
+def test_too_much_smoothing_is_called_out_and_a_button_tunes(qtbot, viewer, open_widget):
     viewer.add_image(NOISY)
     widget = open_widget("Non-local means")
+    click(widget.method.paper_button)
     type_into(widget.method.form.controls["h"].text, "5")
     assert "smoothed away" in press(qtbot, widget)
     assert widget.runner.message.tone == "warning"
-    follow_advice(widget.runner.message, "Denoise more gently")
+    follow_advice(widget.runner.message, "Choose the settings for me")
     qtbot.waitUntil(lambda: not widget.runner.busy, timeout=PATIENCE)
-    assert recipe_of(viewer.layers[-1]).method.h == 3.75
+    assert recipe_of(viewer.layers[-1]) == nl.plan(NOISY, nl.NLM(), tune=True)
+    assert widget.runner.message.tone == "good"
 
 
 def test_the_verdict_gives_the_estimated_gain(qtbot, viewer, open_widget):
@@ -152,7 +151,9 @@ def test_methods_are_compared_on_the_view_and_a_click_adopts_one(qtbot, viewer, 
     for button, method in zip(methods, (nl.Auto, nl.NLM, nl.SNL, nl.TNL), strict=True):
         name, gain = re.fullmatch(r"(.*): improvement (.*) dB", button.text()).groups()
         assert name == method.__name__
-        assert float(gain) == pytest.approx(true_gain(nl.denoise(NOISY, method())), abs=1.5)
+        assert float(gain) == pytest.approx(
+            true_gain(nl.denoise(NOISY, method(), tune=True)), abs=1.5
+        )
     pictures = [button.icon().pixmap(280).toImage() for button in (original, *methods)]
     assert all(pictures.count(one) == 1 for one in pictures)
     click(methods[3])
@@ -169,7 +170,7 @@ def test_a_lazy_result_is_checked_on_the_current_slice(qtbot, viewer, open_widge
     assert (viewer.layers[-1].data.shape, viewer.layers[-1].translate[0]) == ((1, 96, 96), 1234)
 
 
-def test_scores_and_the_sweep_agree_with_scikit_image(qtbot, viewer, denoised):
+def test_scores_agree_with_scikit_image(qtbot, viewer, denoised):
     checks, result, peak = denoised.compare, viewer.layers[1].data, np.ptp(CLEAN)
     checks.reference.value = viewer.add_image(CLEAN, scale=(200, 200), units="nm")
     viewer.layers.selection.active = viewer.layers[0]
@@ -180,13 +181,6 @@ def test_scores_and_the_sweep_agree_with_scikit_image(qtbot, viewer, denoised):
         f"{np.sqrt(np.mean((NOISY - CLEAN) ** 2)):.3g} before",
     ):
         assert expected in checks.scores.value
-    press(qtbot, denoised, checks.sweep_button)
-    plotted = curves(qtbot, checks.plot)
-    assert list(plotted) == list(CENTER_WEIGHTS)
-    one = nl.denoise(NOISY, nl.NLM(h=scores.SWEPT_H[3], center_weight="one"))
-    assert plotted["one"][3] == pytest.approx(
-        peak_signal_noise_ratio(CLEAN, one, data_range=peak), abs=0.01
-    )
 
 
 def test_the_profile_is_in_micrometres_and_is_saved(qtbot, viewer, denoised, monkeypatch, tmp_path):
@@ -230,14 +224,3 @@ def test_comparing_asks_for_a_result_first(qtbot, viewer, open_widget):
     widget.compare.plots.kind.native.setCurrentIndex(1)
     assert "press Denoise first" in widget.compare.plots.status.value
     assert (widget.compare.plots.kind.value, len(viewer.layers)) == ("Nothing", 1)
-
-
-def test_h_is_plotted_only_for_a_method_that_has_one(qtbot, viewer, open_widget):
-    viewer.add_image(CLEAN, name="clean")
-    viewer.add_image(NOISY)
-    widget = open_widget("Denoise")
-    press(qtbot, widget)
-    unfold(widget)
-    pick(widget.compare.reference, "clean")
-    assert reachable(widget.compare.score_button)
-    assert widget.compare.sweep_button.native.isHidden()

@@ -40,9 +40,10 @@ def test_one_click_gives_what_the_function_gives(qtbot, viewer, open_widget, nam
     assert [layer.name for layer in viewer.layers] == [
         "cells",
         f"cells denoised ({METHODS[name].__name__})",
+        *["cells phases"] * (METHODS[name] is nl.SNL),
     ]
     result = viewer.layers[1]
-    assert_same(result.data, nl.denoise(NOISY, METHODS[name]()))
+    assert_same(result.data, nl.denoise(NOISY, METHODS[name](), tune=True))
     assert np.std(result.data - CLEAN) < 0.7 * np.std(NOISY - CLEAN)
     np.testing.assert_array_equal(source.data, NOISY)
     assert widget.layer.value is source
@@ -100,7 +101,7 @@ def test_rgba_keeps_its_alpha_and_its_dtype(qtbot, viewer, open_widget):
     result = viewer.layers[1]
     assert result.rgb
     np.testing.assert_array_equal(
-        result.data, nl.denoise(rgba, nl.NLM(), dtype="uint8", joint_channels=True)
+        result.data, nl.denoise(rgba, nl.NLM(), tune=True, dtype="uint8", joint_channels=True)
     )
     np.testing.assert_array_equal(result.data[..., 3], rgba[..., 3])
 
@@ -109,7 +110,7 @@ def test_rgba_keeps_its_alpha_and_its_dtype(qtbot, viewer, open_widget):
 def test_the_finest_level_of_a_pyramid_is_denoised(qtbot, viewer, open_widget, wrap):
     viewer.add_image([wrap(NOISY), wrap(NOISY[::2, ::2])], multiscale=True)
     press(qtbot, open_widget("Non-local means"))
-    assert_same(viewer.layers[1].data, nl.denoise(NOISY, nl.NLM()))
+    assert_same(viewer.layers[1].data, nl.denoise(NOISY, nl.NLM(), tune=True))
 
 
 def test_a_100_gb_layer_is_sampled_and_gives_a_lazy_result(qtbot, viewer, open_widget):
@@ -132,7 +133,7 @@ def test_the_current_slice_alone_lies_where_it_came_from(qtbot, viewer, open_wid
     pick(widget.form.run_options.extent, "Current slice")
     viewer.dims.set_point(0, 9 + 2 * 4)
     press(qtbot, widget)
-    full = nl.denoise(STACK[0], nl.NLM(), axes="ZYX", spacing=(2, 1, 1))
+    full = nl.denoise(STACK[0], nl.NLM(), tune=True, axes="ZYX", spacing=(2, 1, 1))
     assert_same(viewer.layers[1].data, full[4:5])
     assert_same(viewer.layers[1].data_to_world((0, 3, 3)), source.data_to_world((4, 3, 3)))
 
@@ -150,7 +151,7 @@ def test_a_flat_mask_holds_for_every_plane(qtbot, viewer, open_widget, kind):
     unfold(widget)
     pick(widget.form.run_options.mask, mask.name)
     press(qtbot, widget)
-    assert_same(viewer.layers[1].data, nl.denoise(STACK[0], nl.NLM(), mask=inside))
+    assert_same(viewer.layers[1].data, nl.denoise(STACK[0], nl.NLM(), tune=True, mask=inside))
     assert record(viewer.layers[1])["mask"] == mask.name
 
 
@@ -170,18 +171,19 @@ def test_snl_takes_its_phases_from_a_labels_layer(qtbot, viewer, open_widget):
     viewer.add_image(NOISY)
     widget = open_widget("Segmentation-guided (SNL)")
     phases = np.digitize(CLEAN, [112, 130])
-    viewer.add_labels(phases, metadata={"napari-nonlocal": {"phases": True}})
+    pick(widget.method.phases, viewer.add_labels(phases).name)
     assert not widget.method.form.controls["n_phases"].enabled
     press(qtbot, widget)
-    assert_same(viewer.layers[1].data, nl.denoise(NOISY, nl.SNL(), labels=phases))
+    assert_same(viewer.layers[1].data, nl.denoise(NOISY, nl.SNL(), tune=True, labels=phases))
 
 
 def test_tnl_can_add_its_guide(qtbot, viewer, open_widget):
     viewer.add_image(NOISY, name="cells")
     widget = open_widget("Transform-guided (TNL)")
+    unfold(widget)
     click(widget.method.shows_guide)
     press(qtbot, widget)
-    guide, result = viewer.layers["cells guide"], viewer.layers["cells denoised (TNL)"]
+    guide, result = viewer.layers["cells contourlet guide"], viewer.layers["cells denoised (TNL)"]
     assert np.std(guide.data - CLEAN) < 0.8 * np.std(NOISY - CLEAN)
     assert np.std(guide.data - result.data) > 0.1
 
@@ -196,7 +198,7 @@ def test_a_noise_model_that_is_handed_over_is_used_until_taken_back(qtbot, viewe
     give_noise(source, [nl.Gaussian(3)])
     assert "Noise model widget" in noise_line(qtbot, widget)
     press(qtbot, widget)
-    assert_same(viewer.layers[1].data, nl.denoise(NOISY, nl.NLM(), noise=nl.Gaussian(3)))
+    assert_same(viewer.layers[1].data, nl.denoise(NOISY, nl.NLM(), tune=True, noise=nl.Gaussian(3)))
     give_noise(source, None)
     assert noise_line(qtbot, widget) == measured
 

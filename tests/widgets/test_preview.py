@@ -29,7 +29,7 @@ def start(qtbot, widget):
 @pytest.mark.parametrize(("name", "method"), [("Denoise", nl.Auto), ("Non-local means", nl.NLM)])
 def test_it_follows_pan_and_zoom_and_equals_the_full_run(qtbot, viewer, open_widget, name, method):
     source = viewer.add_image(NOISY, scale=(2, 2), rotate=30, affine=np.diag([1.5, 1, 1]))
-    widget, full = open_widget(name), nl.denoise(NOISY, method(), spacing=_steps(source))
+    widget, full = open_widget(name), nl.denoise(NOISY, method(), tune=True, spacing=_steps(source))
     viewer.scene.camera.zoom *= 8
     first = assert_shows(start(qtbot, widget), source, full)
     assert preview_of(widget).data.size < NOISY.size / 4
@@ -47,7 +47,10 @@ def _steps(layer):
 
 def test_it_follows_sliders_and_rolled_axes(qtbot, viewer, open_widget):
     source = viewer.add_image(STACK, axis_labels=tuple("ZYX"))
-    widget, full = open_widget("Non-local means"), nl.denoise(STACK, nl.NLM(), axes="ZYX")
+    widget, full = (
+        open_widget("Non-local means"),
+        nl.denoise(STACK, nl.NLM(), tune=True, axes="ZYX"),
+    )
     start(qtbot, widget)
     viewer.dims.set_point(0, 5)
     assert assert_shows(settle(qtbot, widget), source, full)[0] == slice(5, 6)
@@ -72,7 +75,9 @@ def test_only_the_latest_setting_is_shown(qtbot, viewer, open_widget):
     qtbot.wait(40)
     shown.clear()
     form["search_size"].value, form["h"].value = 9, 2.0
-    assert_shows(settle(qtbot, widget), source, nl.denoise(NOISY, nl.NLM(h=2, search_size=9)))
+    assert_shows(
+        settle(qtbot, widget), source, nl.denoise(NOISY, nl.NLM(h=2, search_size=9), tune=True)
+    )
     assert len(shown) == 1
     form["search_size"].text.value = "10"
     assert settle(qtbot, widget) is None
@@ -87,7 +92,9 @@ def test_it_follows_the_painting_of_a_mask(qtbot, viewer, open_widget):
     start(qtbot, widget)
     mask.brush_size = 40
     mask.paint((80, 80), 0)
-    assert_shows(settle(qtbot, widget), source, nl.denoise(NOISY, nl.NLM(), mask=mask.data))
+    assert_shows(
+        settle(qtbot, widget), source, nl.denoise(NOISY, nl.NLM(), tune=True, mask=mask.data)
+    )
 
 
 def test_it_reads_little_of_a_huge_layer(qtbot, viewer, open_widget):
@@ -95,6 +102,7 @@ def test_it_reads_little_of_a_huge_layer(qtbot, viewer, open_widget):
     viewer.add_image(store, contrast_limits=(0, 60))
     viewer.scene.camera.zoom *= 8
     widget = open_widget("Non-local means")
+    click(widget.method.paper_button)  # Restoring the intensity takes a wide margin.
     start(qtbot, widget)
     store.read_by_workers = 0
     viewer.dims.set_point(0, 77)

@@ -25,7 +25,7 @@ def test_labels_lie_on_the_image_and_guide_snl_once_corrected(viewer, open_widge
     labels.paint((20, 20), 7)
     assert labels.data[20, 20] == 7
     press(qtbot, snl)
-    expected = nl.denoise(IMAGE, nl.SNL(), labels=labels.data)
+    expected = nl.denoise(IMAGE, nl.SNL(), tune=True, labels=labels.data)
     np.testing.assert_allclose(
         viewer.layers["rings denoised (SNL, labels)"].data, expected, atol=1e-3
     )

@@ -1,23 +1,13 @@
 """Scores of a result against a clean reference."""
 
-import itertools
 import math
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
-from napari_nonlocal.analysis.check.windows import cut, model_within
 from napari_nonlocal.errors import InputError
-from napari_nonlocal.methods.nlm import NLM
-from napari_nonlocal.methods.nlm.center_weights import CENTER_WEIGHTS
-from napari_nonlocal.pipeline.api import denoise
-from napari_nonlocal.pipeline.image.axes import Box, Layout
-from napari_nonlocal.pipeline.planning import Plan
-from napari_nonlocal.pipeline.progress import Progress, part_of
-
-#: The values of h at which `sweep` measures.
-SWEPT_H = (0.3, 0.45, 0.6, 0.75, 0.9, 1.1, 1.35, 1.7)
+from napari_nonlocal.pipeline.image.axes import Layout
+from napari_nonlocal.pipeline.progress import Progress
 
 
 @dataclass(frozen=True)
@@ -50,41 +40,6 @@ def scores(clean: np.ndarray, image: np.ndarray, axes: str, progress: Progress) 
             similarities.append(structural_similarity(truth, plane, data_range=peak))
     rmse = math.sqrt(squares / max(count, 1))
     return Scores(_psnr(peak, rmse), float(np.mean(similarities or math.nan)), rmse)
-
-
-def sweep(plan: Plan, region: Box, clean: np.ndarray, progress: Progress) -> dict[str, list[float]]:
-    """The PSNR in `region`, filtered on its own, for each centre weight at each of `SWEPT_H`.
-
-    If the recipe's method has no centre weight, `NLM` is used instead.
-    """
-    recipe, layout = plan.recipe, plan.source.layout
-    noisy = np.asarray(plan.source.image[region])
-    first = {letter: span.start for letter, span in zip(recipe.axes, region, strict=True)}
-    channels = [
-        layout.channel_of({letter: index + first[letter] for letter, index in at.items()})
-        for at in Layout(noisy.shape, recipe.axes, layout.alpha).channels
-    ]
-    options: dict[str, Any] = {
-        "noise": [
-            model_within(recipe.noise[c % len(recipe.noise)], layout, region) for c in channels
-        ],
-        **{name: cut(one, region) for name, one in plan.source.arrays.items() if name != "image"},
-    }
-    method = replace(recipe.method, center_share=None) if isinstance(recipe.method, NLM) else NLM()
-    peak, curves = _peak(clean), {name: [0.0] * len(SWEPT_H) for name in CENTER_WEIGHTS}
-    runs = list(itertools.product(CENTER_WEIGHTS, enumerate(SWEPT_H)))
-    for done, (name, (index, h)) in enumerate(runs):
-        result = denoise(
-            noisy,
-            replace(method, h=h, center_weight=name),
-            axes=recipe.axes,
-            spacing=recipe.spacing,
-            progress=part_of(progress, done, len(runs)),
-            **options,
-        )
-        error = result - clean
-        curves[name][index] = _psnr(peak, math.sqrt(np.mean(error[np.isfinite(error)] ** 2)))
-    return curves
 
 
 def _peak(clean: np.ndarray) -> float:

@@ -5,7 +5,7 @@ import json
 import os
 import re
 import unicodedata
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -71,6 +71,31 @@ def _walk(folder: Path, output: Path, mark: str, above: tuple[Path, ...] = ()) -
             yield from _walk(path, output, mark, (*above, here))
         else:
             yield path
+
+
+def companions(folder: Path, images: Sequence[Input]) -> dict[Location, list[Path]]:
+    """For each image, the files in `folder` with its name, or that and an ending like `_labels`.
+
+    Any file type will do. Where names repeat, a file must lie in the same subfolder as its image.
+    """
+    by_name = defaultdict(list)
+    for found in find_inputs([folder], folder, MARK)[0]:
+        name = split_name(found.relative.name)[0]
+        for key in {name, re.sub(r"[ _.-](labels?|phases|(cp_)?masks?|seg|guide)$", "", name)}:
+            by_name[key].append(found)
+    names = [split_name(image.relative.name)[0] for image in images]
+    counts, matches = Counter(names), {}
+    for (path, relative), name in zip(images, names, strict=True):
+        others = [
+            one
+            for one in by_name[name]
+            if os.path.realpath(str(one.path)) != os.path.realpath(str(path))
+        ]
+        beside = [one for one in others if one.relative.parent == relative.parent]
+        matches[path] = [
+            Path(str(one.path)) for one in (beside if beside or counts[name] > 1 else others)
+        ]
+    return matches
 
 
 def output_stems(inputs: Sequence[Input], mark: str = MARK) -> list[Path]:

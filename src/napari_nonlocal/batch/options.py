@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from napari_nonlocal._settings import settings_of
 from napari_nonlocal.batch.inputs import digest, fingerprint_of
 from napari_nonlocal.errors import InputError, Notice
 from napari_nonlocal.io.errors import USER_ERRORS, notice_of
@@ -36,7 +37,8 @@ class BatchOptions:
 
     `axes`, `spacing` (in micrometres) and `dtype` override both the file and the recipe. A
     `time_radius` of "auto" applies only to files with a time axis, and `joint_channels="rgb"` only
-    to RGB images. With a `conversion`, files are converted and not denoised.
+    to RGB images. With a `conversion`, files are converted and not denoised. `labels` and `guide`
+    may be folders with a file for each image; see `companions`.
     """
 
     method: Method = dataclasses.field(default_factory=Auto)
@@ -53,11 +55,13 @@ class BatchOptions:
     remove_stripes: bool = False
     keep_intensity: bool | None = None
     conversion: Conversion | None = None
+    tune: bool = False
+    guide: Path | None = None
 
     @property
     def files(self) -> list[Path]:
         """The files, besides the image, that a run reads."""
-        return [path for path in (self.mask, self.labels) if path]
+        return [path for path in (self.mask, self.labels, self.guide) if path]
 
     @functools.cached_property
     def fingerprint(self) -> str:
@@ -69,9 +73,17 @@ class BatchOptions:
             "remove_stripes": self.remove_stripes,
         }
         switches["conversion"] = self.conversion and repr(self.conversion)
+        settings = list(settings_of(self.method))
+        switches["tune"] = self.tune and [
+            "given",
+            *(n for n, *_ in settings if self.method.is_given(n)),
+        ]
+        method = repr(self.method)
+        for name, default, setting in settings:
+            method = method.replace(f", {name}={default!r}", "") if setting.since > 1 else method
         switches["corner"] = getattr(self.noise[0], "corner", None)
         return digest(
-            [repr(self.method), noise, self.time_radius, self.hot_pixels, recipe],
+            [method, noise, self.time_radius, self.hot_pixels, recipe],
             [self.axes, self.spacing, self.dtype, bool(self.mask), fingerprint_of(self.files)],
             # Left out where they are off, so that the outputs of earlier versions still match.
             *([name, value] for name, value in switches.items() if value),
@@ -79,11 +91,10 @@ class BatchOptions:
         )
 
     @functools.cached_property
-    def mask_and_labels(self) -> dict[str, Any]:
-        """The mask and the labels, as keywords for the pipeline."""
+    def aligned(self) -> dict[str, Any]:
+        """The mask, the labels and the guide, as keywords for the pipeline."""
         return {
-            "mask": read_aligned(self.mask, "mask"),
-            "labels": read_aligned(self.labels, "labels"),
+            name: read_aligned(getattr(self, name), name) for name in ("mask", "labels", "guide")
         }
 
     def interpreted(self, series: Series) -> Series:
@@ -121,7 +132,7 @@ class BatchOptions:
 
     def source_of(self, series: Series, image: Any) -> Source:
         """The image, mask and labels of an interpreted series whose pixels are `image`."""
-        return Source.of(image, series.axes, **self.mask_and_labels)
+        return Source.of(image, series.axes, **self.aligned)
 
     def plan_for(self, series: Series, image: Any, dtype: np.dtype, progress: Progress) -> Any:
         """The `Plan` or `ConversionPlan` for an interpreted series with the pixels `image`."""
@@ -143,6 +154,7 @@ class BatchOptions:
             hot_pixels=self.hot_pixels,
             remove_stripes=self.remove_stripes,
             keep_intensity=self.keep_intensity,
+            tune=self.tune,
             dtype=dtype,
         )
 
@@ -182,7 +194,7 @@ def read_aligned(path: Path | None, name: str) -> Any:
     if path is None:
         return None
     try:
-        series, *others = open_series(path, indices=True)
+        series, *others = open_series(path, indices=name != "guide")
         if others:
             raise InputError(f"It holds {len(others) + 1} series; save one in its own file.")
         if "S" not in series.axes:

@@ -8,10 +8,18 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from napari_nonlocal.batch.inputs import MARK, digest, file_statuses, find_inputs, fingerprint_of
+from napari_nonlocal.batch.inputs import (
+    MARK,
+    companions,
+    digest,
+    file_statuses,
+    find_inputs,
+    fingerprint_of,
+)
 from napari_nonlocal.batch.journal import Journal
 from napari_nonlocal.batch.options import BatchOptions
 from napari_nonlocal.batch.outputs import OutputFile, Part, output_files
@@ -64,13 +72,23 @@ class Batch:
         given = list(map(location_of, inputs))
         mark = f"_{self.options.conversion.to}" if self.options.conversion else MARK
         images, self.passed_over = find_inputs(given, Path(output), mark)
+        folders = {"labels": self.options.labels, "guide": self.options.guide}
+        self._companions = {
+            role: companions(path, images)
+            for role, path in folders.items()
+            if path and path.is_dir() and not looks_like_image(path)
+        }
+        by_file: dict[str, Any] = dict.fromkeys(self._companions)
+        self.options = self._shared = replace(self.options, **by_file)
+        besides = {p for role in self._companions.values() for ps in role.values() for p in ps}
+        images = [item for item in images if item.path not in besides]
         self.files = [item.path for item in images]
         self._outputs = [
             replace(one, compress=compress, overwrite=overwrite)
             for one in output_files(images, output, file_format, mark)
         ]
         # Fail now, not once for every file.
-        _ = self.options.mask_and_labels, [one.writer for one in self._outputs]
+        _ = self.options.aligned, [one.writer for one in self._outputs]
         self.summary = Path(summary) if summary else None
         if not (summary or self._outputs[0].is_chosen):
             self.summary = summary_path(Path(output, "summary.csv"))
@@ -79,7 +97,7 @@ class Batch:
         if self._report and self._report.suffix.lower() not in (".html", ".htm"):
             raise InputError(f"The report's name, {self._report.name}, must end in .html.")
         local = [file for file in self.files if isinstance(file, Path)]
-        self._protected = ProtectedFiles([*local, *self.options.files, *protected])
+        self._protected = ProtectedFiles([*local, *self.options.files, *besides, *protected])
         for path in filter(None, (self.summary, self._report)):
             self._protected.check_output(path)
             is_in_image = any(map(looks_like_image, (path, *path.parents)))
@@ -133,6 +151,7 @@ class Batch:
             yield SummaryRow(file, "skipped", (notice,))
             return
         try:
+            self.options = self._options_for(file)
             found = open_series(file, axes=self.options.axes)
             members = list(dict.fromkeys(path for series in found for path in series.files))
             self._protected.add(members)
@@ -157,6 +176,18 @@ class Batch:
                 yield self._part(file, *part, part_of(progress, at, len(parts)))
         except Exception as error:
             yield SummaryRow(file, "failed", _failure(error))
+
+    def _options_for(self, file: Location) -> BatchOptions:
+        """The options with the file's own labels or guide, where those come from a folder."""
+        own: dict[str, Any] = {}
+        for role, matches in self._companions.items():
+            if len(paths := matches[file]) != 1:
+                found = ", ".join(path.name for path in paths) or "none"
+                raise InputError(
+                    f"One file of the {role} folder must have its name; found {found}."
+                )
+            own[role] = paths[0]
+        return replace(self._shared, **own) if own else self._shared
 
     def _plate(
         self, file: Location, parts: Sequence[Part], plate: OutputFile, progress: Progress
@@ -236,7 +267,8 @@ class Batch:
         """The row with the check's verdict. The output is kept even if the check fails."""
         try:
             is_estimated = isinstance(self.options.noise, str) and not self.options.recipe
-            context = {"estimated": self.options.noise} if is_estimated else {}
+            context: dict[str, Any] = {"estimated": self.options.noise} if is_estimated else {}
+            context |= {role: "" for role, one in self.options.aligned.items() if one is not None}
             task = functools.partial(
                 review, plan, series, output, context if self._report else None
             )

@@ -30,13 +30,22 @@ from napari_nonlocal.pipeline.recipe import (
     KEEP_INTENSITY,
     REMOVE_STRIPES,
     TIME_RADIUS,
+    TUNE,
     Recipe,
 )
 
 _PATH = click.Path(path_type=Path, readable=False)
 _DTYPES = ("float32", "float64", "input", "uint8", "uint16", "uint32", "int8", "int16", "int32")
 _BAR = "{percentage:3.0f}%|{bar:20}| {elapsed}, {remaining} left  {desc}"
-_PASSED_ON = ("time_radius", "joint_channels", "hot_pixels", "remove_stripes", "keep_intensity")
+_EACH = "or a folder with a file of the same name for each input."
+_PASSED_ON = (
+    "time_radius",
+    "joint_channels",
+    "hot_pixels",
+    "remove_stripes",
+    "keep_intensity",
+    "tune",
+)
 _IN_A_RECIPE = ("noise", "corner", *_PASSED_ON)
 
 
@@ -79,10 +88,12 @@ def _time_radius(ctx: click.Context, param: click.Parameter, text: str) -> int |
 @click.option(
     "--keep-intensity/--no-keep-intensity",
     default=None,
-    help=f"{KEEP_INTENSITY.help} [default: only with --method auto]",
+    help=f"{KEEP_INTENSITY.help} [default: with --tune or --method auto]",
 )
 @click.option("--mask", type=_PATH, help="A mask image. Pixels where it is 0 stay unchanged.")
-@click.option("--labels", type=_PATH, help="A label image with the regions for --method snl.")
+@click.option("--labels", type=_PATH, help=f"The regions for --method snl: a label image, {_EACH}")
+@click.option("--guide", type=_PATH, help=f"What guides --method tnl: an image, {_EACH}")
+@click.option("--tune", is_flag=True, help=f"{TUNE.help} For nlm, snl and tnl.")
 @click.option(
     "--dtype",
     type=click.Choice(_DTYPES),
@@ -172,7 +183,9 @@ def run_batch(
 
 
 def _batch_options(ctx: click.Context, options: dict[str, Any]) -> BatchOptions:
-    shared = {name: options[name] for name in ("axes", "spacing", "dtype", "mask", "labels")}
+    shared = {
+        name: options[name] for name in ("axes", "spacing", "dtype", "mask", "labels", "guide")
+    }
     if options["recipe"] is None:
         return BatchOptions(
             method=settings.build_method(ctx),

@@ -20,6 +20,8 @@ _REMEDIES = {
     "lost-structure": "Pass --tune, or lower --strength or --h.",
     "memory": "Close other programs, or use fewer --workers.",
     "movie": "--time-radius auto denoises them together, which is usually much better.",
+    "needs-guide": "Pass --guide with a file or a folder.",
+    "needs-labels": "Pass --labels with a file or a folder.",
     "network": "Check the address and the connection; running this again resumes an OME-Zarr.",
     "no-model": "Pass it as --noise FILE.",
     "no-offset": "Pass a camera profile as --noise, or --gain and --offset.",

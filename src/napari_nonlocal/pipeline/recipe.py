@@ -102,7 +102,7 @@ class Recipe:
         if checked("tune", self.tune, TUNE) or keep is not None:
             keep = checked("keep_intensity", True if keep is None else keep, KEEP_INTENSITY)
             # A methods paragraph must not call a method tuned that has nothing to tune.
-            tune = bool(self.tune) and any(map(tuning.tunable, values["methods"]))
+            tune = bool(self.tune) and any(tuning.tunable(type(m)) for m in values["methods"])
             values |= {"keep_intensity": keep, "tune": tune}
         for name, value in values.items():
             object.__setattr__(self, name, value)
@@ -192,10 +192,8 @@ def filtering_map(
                 f"A guide was given, but {type(method).__name__} uses none; use TNL()."
             )
         if method.needs and getattr(source, method.needs) is None:
-            text = f"This recipe was made with your own {method.needs}, which it does not hold."
-            raise InputError(
-                f"{text} Give this image's {method.needs} too.", f"needs-{method.needs}"
-            )
+            text = f"This recipe was made with your own {method.needs}, and cannot do without."
+            raise InputError(text, f"needs-{method.needs}")
     filters = layout.per_channel(tuple(filters or recipe.methods), "methods")
     readers = _readers(recipe, source)
     if recipe.time_radius == "auto":

@@ -22,11 +22,11 @@ from napari_nonlocal.widgets.controls.axes import ROLES
 from napari_nonlocal.widgets.controls.layer_choice import LayerChoice
 from napari_nonlocal.widgets.controls.layout import Column, Fold, Form
 from napari_nonlocal.widgets.controls.messages import Fix, Fixes
+from napari_nonlocal.widgets.controls.method_choice import MethodChoice
 from napari_nonlocal.widgets.controls.note import Advice, Tone
 from napari_nonlocal.widgets.controls.panel import Panel
 from napari_nonlocal.widgets.controls.profile_picker import ProfilePicker
 from napari_nonlocal.widgets.controls.runner import Run, Runner
-from napari_nonlocal.widgets.controls.settings_form import SettingsForm
 from napari_nonlocal.widgets.controls.switches import (
     REPAIRED_BY,
     joint_switch,
@@ -92,7 +92,10 @@ class BatchWidget(Panel):
             choices=(_AUTOMATIC, _FROM_FILE, _FROM_LAYER),
             tooltip="Measure the noise in each file, or treat all files alike with one recipe.",
         )
-        self.form = SettingsForm(Auto)
+        self.method = MethodChoice(self, Auto)
+        each = "a folder with a file of the same name for each image, or one file for all."
+        self.labels_path = _path_edit("Phases from", "d", f"Your own labels for SNL: {each}")
+        self.guide_path = _path_edit("Guide from", "d", f"Your own guide for TNL: {each}")
         self.recipe = _path_edit("Recipe", "r", "A saved recipe, or a file denoised earlier.")
         self.layer = LayerChoice(
             self,
@@ -109,24 +112,33 @@ class BatchWidget(Panel):
         self.joint = joint_switch(text="Denoise RGB channels jointly", value=True)
         self.repairs = repair_switches()
         parts = {
-            _AUTOMATIC: self.form,
+            _AUTOMATIC: self.method,
             _FROM_FILE: Form(self.recipe),
             _FROM_LAYER: Form(self.layer),
         }
-        denoising = Column(Form(self.source), *parts.values(), self.use_time)
+        labels, guide = Form(self.labels_path), Form(self.guide_path)
+        denoising = Column(Form(self.source), *parts.values(), labels, guide, self.use_time)
         column = Column(Form(self.task), denoising, self.profile, Form(self.stacks))
 
         def show_chosen() -> None:
             for choice, part in parts.items():
                 part.visible = choice == self.source.value
-            for control in (self.form.advanced, self.use_time, self.joint, *self.repairs.values()):
+            is_recipe, kind = self.source.value != _AUTOMATIC, self.method.chosen
+            labels.visible = self.labels_path.enabled = is_recipe or kind.takes_labels
+            guide.visible = self.guide_path.enabled = is_recipe or kind.takes_guide
+            for control in (
+                self.method.advanced,
+                self.use_time,
+                self.joint,
+                *self.repairs.values(),
+            ):
                 control.enabled = self.source.value == _AUTOMATIC and not self.task.value
             denoising.visible = not self.task.value
             self.profile.visible = self.source.value == _AUTOMATIC or bool(self.task.value)
             self.run_button.text = "Convert all" if self.task.value else "Denoise all"
 
-        self.source.changed.connect(show_chosen)
-        self.task.changed.connect(show_chosen)
+        for choice in (self.source, self.task, self.method.kind):
+            choice.changed.connect(show_chosen)
         show_chosen()
         return column
 
@@ -156,7 +168,7 @@ class BatchWidget(Panel):
             "Options",
             "The format of the results, and rarely needed settings.",
             Form(self.file_format, self.dtype, self.compress),
-            self.form.advanced,
+            self.method.advanced,
             Form(self.joint, *self.repairs.values(), self.overwrite),
         )
 
@@ -189,7 +201,7 @@ class BatchWidget(Panel):
             settings["conversion"] = self.task.value
         elif source == _AUTOMATIC:
             settings |= {name: switch.value for name, switch in self.repairs.items()}
-            settings["method"] = self.form.build()
+            settings |= {"method": self.method.form.build(), **self.method.keywords()}
             settings["time_radius"] = "auto" if self.use_time.value else 0
             settings["joint_channels"] = "rgb" if self.joint.value else False
         elif source == _FROM_FILE:
@@ -198,6 +210,9 @@ class BatchWidget(Panel):
             raise InputError("No layer has a recipe yet; denoise one first.")
         else:
             recipe = record(self.layer.value)["recipe"]
+        for role, edit in (("labels", self.labels_path), ("guide", self.guide_path)):
+            if edit.enabled and not self.task.value:
+                settings[role] = next(_paths(edit), None)
         options = {"file_format": self.file_format.value, "overwrite": self.overwrite.value}
         options["compress"] = self.compress.value and self.compress.enabled
         options["protected"] = [one for one in (recipe, self.profile.path) if isinstance(one, Path)]

@@ -142,9 +142,10 @@ class SNL(NLM):
     )  # fmt: skip
     _: KW_ONLY
     boundaries: str = setting(
-        "all", "choice", "Boundaries that count",
+        "all", "choice", "Boundaries",
         "Where a boundary between phases stops the averaging.", choices=("all", "edges", "none"),
-        labels={"edges": "Where the image has an edge"}, since=3,
+        labels={"all": "All count", "edges": "Count at edges", "none": "None counts"},
+        advanced=True, since=3,
     )  # fmt: skip
 
     def __post_init__(self) -> None:

@@ -9,18 +9,19 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from napari_nonlocal.methods.base import Block, Channel, Method
+from napari_nonlocal.methods.base import Block, Channel, Geometry, Method
 from napari_nonlocal.methods.tuning.mosaic import mosaic
 from napari_nonlocal.methods.tuning.risk import Risk, risk_estimator
 
 T = TypeVar("T")
 
 
-def tunable(method: Method | type[Method]) -> bool:
-    """Whether a method declares candidates."""
-    return (
-        method if isinstance(method, type) else type(method)
-    ).candidates is not Method.candidates
+def tunable(kind: type[Method]) -> frozenset[str]:
+    """The names of the settings that tuning may choose, for a volume."""
+    if kind.candidates is Method.candidates:
+        return frozenset()
+    volume = Channel(Geometry((2, 2, 2)), False, lambda reach, voxels: iter(()))
+    return frozenset().union(*kind().candidates(volume))
 
 
 def tuned(method: Method, channel: Channel, workers: int = 1) -> Method:

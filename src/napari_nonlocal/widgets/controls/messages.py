@@ -24,6 +24,8 @@ REMEDIES = {
     "lost-structure": "Use tuning, or denoise less strongly.",
     "memory": "Work on one slice, or use the Batch widget.",
     "missing": "Do not measure on this result.",
+    "needs-guide": "Choose it under “Guide from”.",
+    "needs-labels": "Choose them under “Phases from”.",
     "no-model": "Choose it as the camera profile, or in the Noise model widget under “Restore as”.",
     "no-offset": "Type the offset, or use a camera profile.",
     "noise-left": "Use tuning, or denoise more strongly.",

@@ -1,6 +1,7 @@
 """A form built from the settings of a dataclass."""
 
 import math
+from collections.abc import Collection
 from typing import Any
 
 from magicgui.widgets import CheckBox, ComboBox, FloatSlider, LineEdit, PushButton, SpinBox, Widget
@@ -17,23 +18,31 @@ _SLIDER_END = 3.0
 
 
 class SettingsForm(Column):
-    """One control per setting. The owner places `advanced`, which holds the rarely needed ones."""
+    """One control per setting. The owner places `advanced`, which holds the rarely needed ones.
 
-    def __init__(self, owner: type, *, leave_out: tuple[str, ...] = ()) -> None:
-        self.owner = owner
+    The settings in `automatic` can be left out, whatever their default, and start so.
+    """
+
+    def __init__(
+        self, owner: type, *, leave_out: Collection[str] = (), automatic: Collection[str] = ()
+    ) -> None:
+        self.owner, self._automatic = owner, automatic
         self.controls: dict[str, Any] = {}
         groups: dict[bool, list[Widget]] = {False: [], True: []}
         for name, default, description in settings_of(owner):
             if not description.measured and name not in leave_out:
-                self.controls[name] = control_for(name, default, description)
+                self.controls[name] = control_for(
+                    name, None if name in automatic else default, description
+                )
                 groups[description.advanced].append(self.controls[name])
         super().__init__(Form(*groups[False]))
         self.advanced = Form(*groups[True])
         self.advanced.changed.connect(lambda: self.changed.emit(self))
 
     def settings(self) -> dict[str, Any]:
-        """The value of each control, by the name of its field."""
-        return {name: control.value for name, control in self.controls.items()}
+        """The value of each control that is not left out, by the name of its field."""
+        values = {name: control.value for name, control in self.controls.items()}
+        return {n: v for n, v in values.items() if v is not None or n not in self._automatic}
 
     def text_of(self, name: str) -> str:
         """A setting's value in short; nothing for a box that is ticked."""
@@ -47,7 +56,8 @@ class SettingsForm(Column):
     def fill(self, instance: Any) -> None:
         """Set every control from an instance."""
         for name, control in self.controls.items():
-            value = getattr(instance, name)
+            is_left_out = name in self._automatic and not instance.is_given(name)
+            value: Any = None if is_left_out else getattr(instance, name)
             if isinstance(control, FloatSlider):
                 control.range = min(control.min, value), max(control.max, value)
             control.value = value
@@ -55,7 +65,7 @@ class SettingsForm(Column):
     def show_resolved(self, instance: Any) -> None:
         """Show, in the fields left automatic, what was chosen for them."""
         for name, control in self.controls.items():
-            if isinstance(control, Numbers):
+            if isinstance(control, Numbers | Choice):
                 control.suggest(getattr(instance, name, None))
 
 
@@ -86,6 +96,7 @@ class Choice(ComboBox):
     """One of a setting's choices. A comma-separated list gives one per phase."""
 
     def __init__(self, default: Any, description: Setting, **options: Any) -> None:
+        self._description = description
         self._labels: dict[Any, str] = {None: _AUTOMATIC.capitalize()} if default is None else {}
         self._labels |= {choice: description.label_of(choice) for choice in description.choices}
         super().__init__(choices=[(text, key) for key, text in self._labels.items()], **options)
@@ -98,6 +109,14 @@ class Choice(ComboBox):
         """Fill the list once. It does not depend on the layers, and what was typed must stay."""
         if not self.native.count():
             super().reset_choices()
+
+    def suggest(self, value: Any) -> None:
+        """Name the automatic choice."""
+        if None in self._labels:
+            is_named = value is not None and self.value is None
+            named = f": {in_short(value, self._description)}" if is_named else ""
+            self._labels[None] = _AUTOMATIC.capitalize() + named
+            self.native.setItemText(0, self._labels[None])
 
     def get_value(self) -> Any:
         by_label = {text.lower(): key for key, text in self._labels.items()}
@@ -174,6 +193,13 @@ class Numbers(ValuedContainerWidget):
             self.value = checked(self.name, values if values[1:] else values[0], self._description)
         except UserError:
             return
+
+
+def in_short(value: Any, description: Setting) -> str:
+    """A setting's value, to follow its label."""
+    if isinstance(value, str):
+        return description.label_of(value).lower()
+    return _as_text(value).replace(", ", "/")
 
 
 def _as_text(value: Any) -> str:

@@ -90,7 +90,7 @@ class DenoiseWidget(Panel):
         self.layer.changed.connect(lambda: self._look_soon())
         form.updated.connect(self.preview.schedule)
         form.updated.connect(self._follow_results)
-        self.preview.planned.connect(self._show_choices)
+        self.preview.planned.connect(self.method.show_recipe)
         self.flip_button.clicked.connect(self.before_after.toggle)
         self.before_after.changed.connect(self._label_flip_button)
         self.listen(self.viewer.layers.events.removed, self._on_layer_removed)
@@ -131,9 +131,6 @@ class DenoiseWidget(Panel):
         if any(event.value in pair for pair in self._pairs):
             self._take_results(latest_pairs(self.viewer, self.layer.value))
 
-    def _show_choices(self, recipe: Recipe) -> None:
-        self.method.form.show_resolved(recipe.method)
-
     def _label_flip_button(self) -> None:
         if self.has_widgets:
             self.flip_button.enabled = self.wipe.switch.enabled = bool(self.before_after.pairs)
@@ -141,8 +138,9 @@ class DenoiseWidget(Panel):
             self.flip_button.text = f"Show {side} ({KEY})"
 
     def _adopt(self, method: Method) -> None:
-        self.method.kind.value = method.name
-        self.method.form.fill(method)
+        if type(method) is not self.method.chosen:
+            self.method.kind.value = method.name
+            self.method.reset(tune=True)
         self.preview.switch.value = True
 
     def _prepare_run(self) -> Run:
@@ -162,11 +160,11 @@ class DenoiseWidget(Panel):
             pairs = yield from add_results(self.viewer, sources, run, label, context)
             self._take_results(pairs)
             self.recipes.origin.value = pairs[0][1]
-            self._show_choices(run.plan.recipe)
+            self.method.show_recipe(run.plan.recipe)
             self._show_verdict(run, f"Done in {duration(seconds)}.")
 
         box = stacked_box(box, len(sources))
-        work = partial(request.run, box, with_guide=self.method.wants_guide)
+        work = partial(request.run, box, extras=self.method.extras())
         return Run(work, done, [*sources, *self.form.used_layers().values()])
 
     def _show_verdict(self, run: Denoised, opening: str) -> None:

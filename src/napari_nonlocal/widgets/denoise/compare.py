@@ -20,7 +20,6 @@ from napari_nonlocal.widgets.controls.layer_choice import LayerChoice
 from napari_nonlocal.widgets.controls.layout import Fold, Form, Row
 from napari_nonlocal.widgets.controls.note import Note
 from napari_nonlocal.widgets.controls.panel import Panel
-from napari_nonlocal.widgets.controls.plot import Plot
 from napari_nonlocal.widgets.controls.runner import Run, Runner
 from napari_nonlocal.widgets.denoise.plots import Plots
 from napari_nonlocal.widgets.layers.channels import unstacked
@@ -37,7 +36,6 @@ from napari_nonlocal.widgets.layers.results import (
 from napari_nonlocal.widgets.layers.view import middle, required_slice, with_all_channels
 
 _RESIDUAL_LIMIT = 4.0
-_SWEPT_WIDTH = 192
 _LAZY_WIDTH = 2048
 
 
@@ -66,44 +64,32 @@ class Compare(Fold):
             "PSNR, SSIM and RMSE before and after. The peak is the reference's range.",
             self._prepare_scores,
         )
-        self.sweep_button = runner.button(
-            "Find the best smoothing",
-            "Plot the PSNR against the smoothing (h) for each centre weight, on the middle of "
-            "the current slice.",
-            self._prepare_sweep,
-        )
         self.scores = Note(panel)
-        self.plot = Plot(panel, height=270, tooltip="The PSNR for each centre weight.")
-        self._scoring = Row(self.score_button, self.sweep_button)
         super().__init__(
             "Compare",
             "See what was removed, try other methods, plot values, or score with a clean image.",
             *(Row(self.residual_button, gallery), self.plots, Form(self.reference)),
-            *(self._scoring, self.scores, self.plot),
+            *(self.score_button, self.scores),
         )
         self.reference.changed.connect(self.refresh)
 
     def refresh(self) -> None:
         """Update the controls after the results or the reference have changed."""
         self.scores.say("")
-        self.plot.draw(None)
-        self._scoring.visible = self.reference.value is not None
-        methods = [origins[result].run.plan.recipe.method for _, result in self._pairs()]
-        self.sweep_button.visible = any(hasattr(one, "center_weight") for one in methods)
+        self.score_button.visible = self.reference.value is not None
         self.plots.reset_choices()
         self.plots.refresh()
-
-    def _slice(self, source: Image, result: Image, width: int) -> Box:
-        """The middle of the current slice, or of the only one that the result has."""
-        spans = zip(box_of(result), required_slice(self._viewer, source), strict=True)
-        return middle(tuple(min(pair, key=lambda s: s.stop - s.start) for pair in spans), width)
 
     def _compared_box(self, source: Image, result: Image) -> tuple[Denoised, Box]:
         """A result's run, and the box to compare in that, with all channels."""
         run = origins[result].run
         if not is_lazy(run.data):
             return run, run.box
-        box = self._slice(source, result, _LAZY_WIDTH)
+        # The middle of the current slice, or of the only one that the result has.
+        spans = zip(box_of(result), required_slice(self._viewer, source), strict=True)
+        box = middle(
+            tuple(min(pair, key=lambda s: s.stop - s.start) for pair in spans), _LAZY_WIDTH
+        )
         return run, with_all_channels((*run.box[: -len(box)], *box), run.plan.source.layout)
 
     def _reference_on(self, source: Image) -> Deferred:
@@ -147,21 +133,6 @@ class Compare(Fold):
 
         return Run(work, done, [source, result, self.reference.value])
 
-    def _prepare_sweep(self) -> Run:
-        source, result = required_pairs(self._pairs())[0]
-        run, own = origins[result].run, self._slice(source, result, _SWEPT_WIDTH)
-        box = _one_channel((*run.box[: -len(own)], *own), result)
-        read_clean = self._reference_on(source)
-
-        def work(progress: Progress) -> dict[str, list[float]]:
-            return scores.sweep(run.plan, box, _part_of_reference(read_clean(), box), progress)
-
-        return Run(
-            work,
-            lambda curves: self.plot.draw(partial(_draw_sweep, curves)),
-            [source, result, self.reference.value],
-        )
-
 
 def _one_channel(box: Box, result: Image) -> Box:
     """A box of a run, cut to the one of its stacked layers that gave `result`."""
@@ -193,12 +164,3 @@ def _residual_layer(source: Image, result: Image, values: np.ndarray, box: Box) 
     if source.rgb:
         values = values[..., :3]  # Alpha passes through, and its zeros would hide the rest.
     return part_layer(source, values, box, "residual", same_units=False, **options)
-
-
-def _draw_sweep(curves: dict[str, list[float]], axes: Any) -> None:
-    for name, values in curves.items():
-        axes.plot(scores.SWEPT_H, values, marker=".", linewidth=1, label=name)
-    best = np.max(list(curves.values()))
-    axes.set(xlabel="Smoothing (h)", ylabel="PSNR of the crop (dB)")
-    if np.isfinite(best):
-        axes.set_ylim(max(axes.get_ylim()[0], best - 5), best + 0.3)

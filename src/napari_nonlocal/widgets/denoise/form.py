@@ -10,12 +10,13 @@ from psygnal import Signal
 from napari_nonlocal.errors import UserError
 from napari_nonlocal.methods import Method
 from napari_nonlocal.methods.auto import Auto
+from napari_nonlocal.methods.tuning import tunable
 from napari_nonlocal.pipeline.image.axes import Box, Layout
 from napari_nonlocal.pipeline.recipe import Recipe
 from napari_nonlocal.widgets.controls.axes import AxesControl
 from napari_nonlocal.widgets.controls.layer_choice import LayerChoice, LayerWatcher
 from napari_nonlocal.widgets.controls.layout import Column, Form
-from napari_nonlocal.widgets.controls.messages import Fix, Fixes
+from napari_nonlocal.widgets.controls.messages import REMEDIES, Fix, Fixes
 from napari_nonlocal.widgets.controls.note import Advice
 from napari_nonlocal.widgets.controls.panel import Panel
 from napari_nonlocal.widgets.controls.switches import REPAIRED_BY
@@ -33,9 +34,16 @@ from napari_nonlocal.widgets.layers.results import source_of
 from napari_nonlocal.widgets.layers.view import whole
 
 _EDITS = ("data", "paint", "labels_update", "scale", "translate", "rotate", "affine")
-#: One press of "Denoise more gently" scales the smoothing by this.
-_GENTLER = 0.75
-_TOO_SMOOTH = ("lost-structure", "lost-spots", "lost-along-depth", "lost-along-time", "worse")
+#: The problems that the check finds in a result whose settings do not suit the image.
+_MISTUNED = (
+    "behind-blur",
+    "false-structure",
+    "light",
+    "lost-spots",
+    "lost-structure",
+    "noise-left",
+    "worse",
+)
 
 
 class DenoiseForm(Column):
@@ -58,7 +66,7 @@ class DenoiseForm(Column):
         self.others = ChannelLayers(panel, self.layer)
         self.run_options = options = RunOptions(panel)
         self.axes = AxesControl(panel, self.layer, options.use_time, lambda: self.others.layers)
-        self.method = MethodForm(panel, first_method)
+        self.method = MethodForm(panel, first_method, self.layer)
         self.noise = NoiseLine(panel, self._noise_fixes(), self._remedied_kinds)
         self.warm_up = WarmUp(panel)
         super().__init__(Form(self.layer), self.is_result, Form(self.others), self.axes)
@@ -67,6 +75,7 @@ class DenoiseForm(Column):
             LayerWatcher(panel, self.layer, ("metadata",), self._on_metadata),
             LayerWatcher(panel, options.mask, _EDITS, self._on_image_changed),
             LayerWatcher(panel, self.method.phases, _EDITS, self._on_settings_changed),
+            LayerWatcher(panel, self.method.guide, _EDITS, self._on_settings_changed),
         ]
         self.others.reset_choices()
         for signal in (self.axes.updated, self.others.updated):
@@ -91,9 +100,9 @@ class DenoiseForm(Column):
         return self.others.layers, self._request_for(self._noisy_image())
 
     def used_layers(self) -> dict[str, Layer]:
-        """The mask and the labels, if there are any."""
-        used = {"mask": self.run_options.mask.value, "labels": self.method.labels_layer}
-        return {role: layer for role, layer in used.items() if layer is not None}
+        """The mask, the labels and the guide, if there are any."""
+        mask = self.run_options.mask.value
+        return ({} if mask is None else {"mask": mask}) | self.method.layers()
 
     def context(self) -> dict[str, str]:
         """The information besides the recipe that is needed to repeat the run."""
@@ -103,7 +112,9 @@ class DenoiseForm(Column):
     def run_name(self, request: DenoiseRequest, box: Box) -> str:
         """A short label that distinguishes a run from others on the same layer."""
         options, noise = request.options, self.run_options.noise
-        words = self.method.summary()
+        words = [self.method.chosen.__name__, *self.method.changes()]
+        words += ["not tuned"] * (bool(tunable(self.method.chosen)) and "tune" not in options)
+        words += ["intensity kept"] * ("keep_intensity" in options)
         if len(self._stack_layout().filtered) == 3:
             words.append("3D")
         if radius := options.get("time_radius"):
@@ -131,10 +142,12 @@ class DenoiseForm(Column):
         elif layer is not None:
             remark = f"Its axes, {recipe.axes}, do not fit this layer, which keeps its own."
         self._loaded_spacing = recipe.spacing
-        self.method.load(recipe.methods)
+        self.method.load(recipe)
+        if (role := recipe.method.needs) and role not in self.method.layers():
+            remark += f" It was made with your own {role}. {REMEDIES[f'needs-{role}']}"
         self.run_options.load(recipe)
         self._on_image_changed()
-        return remark
+        return remark.strip()
 
     def fixes_for(self, used: Recipe, run_again: Callable[[], None]) -> Fixes:
         """The buttons for the problems that the check may find in a run with this recipe."""
@@ -146,13 +159,15 @@ class DenoiseForm(Column):
 
             return Fix(label, apply)
 
+        def choose_for_me() -> None:
+            self.method.reset(tune=True)
+            run_again()
+
         fixes, axes = {}, self.axes.current()
-        if amount := self.method.amount(used.method):
-            control, value = amount
-            gentler = fix("Denoise more gently", control, round(value * _GENTLER, 2))
-            fixes = {kind: [gentler] for kind in _TOO_SMOOTH}
-            if (stronger := round(value / _GENTLER, 2)) <= getattr(control, "max", stronger):
-                fixes["noise-left"] = [fix("Denoise more strongly", control, stronger)]
+        if self.method.changes() or (tunable(type(used.method)) and not used.tune):
+            fixes = {kind: [Fix("Choose the settings for me", choose_for_me)] for kind in _MISTUNED}
+        elif not isinstance(used.method, Auto):
+            fixes = {kind: [fix("Use Auto", self.method.kind, Auto.name)] for kind in _MISTUNED}
         if "T" in axes.letters and not used.time_radius:
             switch = self.run_options.use_time
             fixes["lost-along-time"] = [fix(switch.text, switch, True)]
@@ -212,9 +227,15 @@ class DenoiseForm(Column):
         return DenoiseRequest(
             image,
             self.method.build(as_loaded=self.run_options.noise.value == LOADED),
-            self.run_options.keywords(self._stack_layout()),
-            _for_all(self.others.layers, on_grid(self.method.labels_layer, self.layer.value)),
+            self._keywords(),
+            {
+                role: _for_all(self.others.layers, on_grid(layer, self.layer.value))
+                for role, layer in self.method.layers().items()
+            },
         )
+
+    def _keywords(self) -> dict[str, Any]:
+        return self.run_options.keywords(self._stack_layout()) | self.method.keywords()
 
     def _on_metadata(self) -> None:
         if given_noise(self.layer.value) or self.run_options.noise.value == GIVEN:
@@ -237,9 +258,8 @@ class DenoiseForm(Column):
 
     def _on_settings_changed(self) -> None:
         self._request = None
-        self.method.form.show_resolved(None)
-        layout = self._stack_layout()
-        self.warm_up.start(self.method.chosen, layout, self.run_options.keywords(layout))
+        self.method.show_recipe(None)
+        self.warm_up.start(self.method.chosen, self._stack_layout(), self._keywords())
         self.updated.emit()
 
     def _say_if_result(self, layer: Image | None) -> None:

@@ -47,7 +47,7 @@ def compare_methods(
 ) -> Run:
     """Denoise the view with each method, then open a window in which a click calls `adopt`.
 
-    The method of `request` keeps its settings, and the others have their defaults.
+    The method of `request` keeps its settings, and the others are tuned.
     """
     view = required_view(viewer, sources[0])
     box, shown = stacked_box(middle(view, _SIDE), len(sources)), displayed_axes(viewer, sources[0])
@@ -60,7 +60,7 @@ def compare_methods(
     requests = {
         own if type(own) is kind else kind(): request
         if type(own) is kind
-        else replace(request, method=kind(), read_labels=lambda: None)
+        else replace(request, method=kind(), options=request.options | {"tune": True}, inputs={})
         for kind in COMPARED
     }
 

@@ -1,76 +1,77 @@
-"""The method and its settings."""
+"""The method with the layers that it reads: the phases of SNL, and the guide of TNL."""
 
 from typing import Any
 
-from magicgui.widgets import CheckBox, ComboBox
-from napari.layers import Labels
+from magicgui.widgets import CheckBox
+from napari.layers import Labels, Layer
 
 from napari_nonlocal._settings import settings_of
-from napari_nonlocal.methods import METHODS, Method
+from napari_nonlocal.methods import Method
+from napari_nonlocal.methods.snl import SNL
 from napari_nonlocal.methods.tnl import TNL
+from napari_nonlocal.pipeline.recipe import Recipe
 from napari_nonlocal.widgets.controls.layer_choice import LayerChoice
-from napari_nonlocal.widgets.controls.layout import Column, Form
+from napari_nonlocal.widgets.controls.layout import Form
+from napari_nonlocal.widgets.controls.method_choice import MethodChoice
 from napari_nonlocal.widgets.controls.panel import Panel
-from napari_nonlocal.widgets.controls.settings_form import SettingsForm
 from napari_nonlocal.widgets.layers.metadata import record
 
-#: The settings that say how much to smooth; a method has at most one.
-_AMOUNTS = ("strength", "h")
 
+class MethodForm(MethodChoice):
+    """Phases and a guide belong to one image, so they are dropped when another is chosen."""
 
-class MethodForm(Column):
-    """All registered methods, and the chosen one's form. The owner places `advanced`."""
-
-    def __init__(self, panel: Panel, first: type[Method]) -> None:
-        self._forms: dict[str, SettingsForm] = {}
+    def __init__(self, panel: Panel, first: type[Method], image: LayerChoice) -> None:
+        super().__init__(panel, first)
+        self._panel, self._image = panel, image
         self._loaded: tuple[Method, ...] = ()
-        self.kind = ComboBox(
-            choices=sorted((method.title, name) for name, method in METHODS.items()),
-            value=first.name,
-            label="Method",
-            tooltip="Auto suits nearly all images. “Compare methods” shows the others beside it.",
-        )
         self.phases = LayerChoice(
             panel,
             Labels,
             nothing="Automatic",
             label="Phases from",
-            tooltip="Only pixels with the same label are averaged. Any Labels layer will do.",
+            tooltip="The regions that are averaged apart. Any Labels layer will do.",
+        )
+        self.guide = LayerChoice(
+            panel,
+            nothing="The transform",
+            label="Guide from",
+            tooltip="The image on which patches are compared too: a brighter channel of the same "
+            "structures, or a guide that you have edited.",
+        )
+        self.shows_phases = CheckBox(
+            value=True,
+            text="Add the phases as a layer",
+            tooltip="A hidden Labels layer. Paint on it, and the next run uses it.",
         )
         self.shows_guide = CheckBox(
             text="Add the guide as a layer",
             tooltip="The guide is the pre-filtered image on which patches are compared.",
         )
-        self._settings, self.advanced = Column(), Column()
-        super().__init__(Form(self.kind), Form(self.phases), self._settings, Form(self.shows_guide))
-        self.kind.changed.connect(self._show_chosen)
-        self.phases.changed.connect(self._show_chosen)
-        panel.listen(panel.viewer.layers.events.inserted, self._take_phases)
-        for layer in panel.viewer.layers:
-            if record(layer).get("phases"):
-                self.phases.value = layer
-        self._show_chosen()
+        self._for_labels, self._for_guide = Form(self.phases), Form(self.guide)
+        self.insert(1, self._for_labels)
+        self.insert(1, self._for_guide)
+        for switch in (self.shows_phases, self.shows_guide):
+            self.advanced.insert(0, switch)
+        for choice in (self.kind, self.phases, self.guide):
+            choice.changed.connect(self._show_layers)
+        image.changed.connect(self._follow_image)
+        panel.listen(panel.viewer.layers.events.inserted, self._on_inserted)
+        self._follow_image()
+        self._show_layers()
 
-    @property
-    def chosen(self) -> type[Method]:
-        return METHODS[self.kind.value]
+    def layers(self) -> dict[str, Layer]:
+        """The chosen layers that the method reads, by the keyword of `denoise`."""
+        taken = {"labels": self.chosen.takes_labels, "guide": self.chosen.takes_guide}
+        chosen = {"labels": self.phases.value, "guide": self.guide.value}
+        return {role: one for role, one in chosen.items() if taken[role] and one is not None}
 
-    @property
-    def form(self) -> SettingsForm:
-        """The form of the chosen method. Each is built when it is first needed."""
-        if self.kind.value not in self._forms:
-            form = self._forms[self.kind.value] = SettingsForm(self.chosen)
-            self._settings.append(form)
-            self.advanced.append(form.advanced)
-        return self._forms[self.kind.value]
-
-    @property
-    def labels_layer(self) -> Labels | None:
-        return self.phases.value if self.chosen.takes_labels else None
-
-    @property
-    def wants_guide(self) -> bool:
-        return issubclass(self.chosen, TNL) and self.shows_guide.value
+    def extras(self) -> list[str]:
+        """What a run is to add besides its result: the names of methods of `Plan`."""
+        phases = issubclass(self.chosen, SNL) and self.shows_phases.value
+        guide = issubclass(self.chosen, TNL) and self.shows_guide.value
+        # A Labels layer has no colours.
+        phases &= self.phases.value is None and not self._image.required().rgb
+        return ["phases"] * phases + ["guide"] * (guide and self.guide.value is None)
 
     def build(self, *, as_loaded: bool) -> Method | tuple[Method, ...]:
         """The method. `as_loaded` keeps what a recipe had measured, if no setting changed."""
@@ -80,38 +81,51 @@ class MethodForm(Column):
         same = all(getattr(self._loaded[0], n) == getattr(method, n) for n in self.form.controls)
         return self._loaded if same else method
 
-    def load(self, methods: tuple[Method, ...]) -> None:
+    def load(self, recipe: Recipe) -> None:
         """Show a recipe's method."""
-        self._loaded = methods
-        self.kind.value = methods[0].name
-        self.form.fill(methods[0])
+        self._loaded = recipe.methods
+        self.kind.value = recipe.method.name
+        self.tune.value, self.keep.value = recipe.tune, bool(recipe.keep_intensity)
+        self.form.fill(recipe.method)
 
-    def amount(self, used: Method) -> tuple[Any, float] | None:
-        """The control for how much to smooth, and its value in `used`, if that is one number."""
-        for name in _AMOUNTS:
-            if type(used) is self.chosen and isinstance(value := getattr(used, name, None), float):
-                return self.form.controls[name], value
-        return None
-
-    def summary(self) -> list[str]:
-        """The method's short name, and each setting that the user changed."""
-        changed = [
+    def changes(self) -> list[str]:
+        """Each setting that the user changed, in short."""
+        given = self.form.settings()
+        return [
             f"{name.replace('_', ' ')} {self.form.text_of(name)}".strip()
             for name, default, _ in settings_of(self.chosen)
-            if self.form.settings().get(name, default) != default
+            if given.get(name, default) != default
         ]
-        return [self.chosen.__name__, *changed]
 
-    def _show_chosen(self) -> None:
-        chosen = self.form
-        for form in self._forms.values():
-            form.visible = form.advanced.visible = form is chosen
-        self.phases.parent.visible = self.chosen.takes_labels
-        self.shows_guide.parent.visible = issubclass(self.chosen, TNL)
-        if "n_phases" in chosen.controls:
-            chosen.controls["n_phases"].enabled = self.phases.value is None
+    def _show_layers(self) -> None:
+        self._for_labels.visible = self.shows_phases.visible = self.chosen.takes_labels
+        self._for_guide.visible = self.shows_guide.visible = self.chosen.takes_guide
+        self.shows_phases.enabled = self.phases.value is None
+        self.shows_guide.enabled = self.guide.value is None
+        if "n_phases" in self.form.controls:
+            self.form.controls["n_phases"].enabled = self.phases.value is None
 
-    def _take_phases(self, event: Any) -> None:
-        if record(event.value).get("phases"):
-            self.phases.reset_choices()
-            self.phases.value = event.value
+    def _follow_image(self) -> None:
+        """Take the last segmentation of this image, if the user made one."""
+        made = [
+            one for one in self.phases.choices[1:] if self._is_own(one) and record(one)["phases"]
+        ]
+        self.phases.value, self.guide.value = made[-1] if made else None, None
+
+    def _is_own(self, layer: Layer) -> bool:
+        image = self._image.value
+        return image is not None and record(layer).get("phases_of") == str(image.unique_id)
+
+    def _on_inserted(self, event: Any) -> None:
+        """Use a segmentation at once, and the phases that a run added once they are painted."""
+        if not self._is_own(layer := event.value):
+            return
+        self.phases.reset_choices()
+        if record(layer)["phases"]:
+            self.phases.value = layer
+        else:
+            layer.events.paint.connect(self._on_painted)
+
+    def _on_painted(self, event: Any) -> None:
+        if self._panel.is_open and self._is_own(event.source):
+            self.phases.value = event.source

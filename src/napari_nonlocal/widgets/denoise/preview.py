@@ -28,6 +28,7 @@ from napari_nonlocal.widgets.layers.results import (
     unfollowed,
 )
 from napari_nonlocal.widgets.layers.view import (
+    PREVIEW_WIDTH,
     SETTLE_MILLISECONDS,
     middle,
     required_view,
@@ -37,7 +38,6 @@ from napari_nonlocal.widgets.layers.view import (
 )
 
 _FIRST_WIDTH = 640
-_GREATEST_WIDTH = 2560
 #: One frame of a movie needs many to be filtered, so its neighbours cost little more.
 _GREATEST_MOVIE_WIDTH, _FRAMES_AROUND = 384, 12
 _FOLLOWED = ("opacity", "blending", "interpolation2d")
@@ -206,7 +206,7 @@ class Preview:
 
 
 def _greatest_width(request: DenoiseRequest) -> int:
-    return _GREATEST_MOVIE_WIDTH if "time_radius" in request.options else _GREATEST_WIDTH
+    return _GREATEST_MOVIE_WIDTH if "time_radius" in request.options else PREVIEW_WIDTH
 
 
 def _first_picture(request: DenoiseRequest, region: Box, progress: Progress) -> Any:

@@ -37,7 +37,9 @@ class WarmUp(Note):
     def start(self, method: type[Method], layout: Layout, options: dict[str, Any]) -> None:
         """Get ready for a method with its defaults, on images with these axes."""
         options = {
-            name: options[name] for name in ("time_radius", "joint_channels") if name in options
+            name: options[name]
+            for name in ("time_radius", "joint_channels", "tune")
+            if name in options
         }
         used = "ZYX" + "T" * ("time_radius" in options) + "CS" * ("joint_channels" in options)
         axes = "".join(a for a in _LENGTHS if a in used and layout.length(a) > 1) or "YX"

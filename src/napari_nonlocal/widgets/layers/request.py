@@ -1,7 +1,7 @@
 """A snapshot of what the user asks for, and how to compute it off the GUI thread."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -18,6 +18,7 @@ from napari_nonlocal.pipeline.image.source import Source
 from napari_nonlocal.pipeline.planning import Plan, make_plan, noise_of
 from napari_nonlocal.pipeline.profiles import fitted
 from napari_nonlocal.pipeline.progress import Progress, part_of
+from napari_nonlocal.pipeline.tiling.thread_pool import checked_workers
 from napari_nonlocal.pipeline.tiling.tile_map import TileMap
 from napari_nonlocal.widgets.layers.axes import UNNAMED, with_role
 from napari_nonlocal.widgets.layers.channels import is_in_memory
@@ -29,7 +30,7 @@ LAZY_ABOVE_BYTES = 2 << 30
 _SLOW_OPTIONS = ("time_radius", "joint_channels", "mixing")
 
 
-class _Cached:
+class Cached:
     """A value that the first thread to need it computes. A cancelled attempt does not count."""
 
     def __init__(self) -> None:
@@ -56,9 +57,9 @@ class NoisyImage:
     given: tuple[NoiseModel | None, ...]
     read_mask: Deferred
     names: tuple[str, ...] = ()
-    _source: _Cached = field(default_factory=_Cached, init=False)
-    _findings: _Cached = field(default_factory=_Cached, init=False)
-    _models: _Cached = field(default_factory=_Cached, init=False)
+    _source: Cached = field(default_factory=Cached, init=False)
+    _findings: Cached = field(default_factory=Cached, init=False)
+    _models: Cached = field(default_factory=Cached, init=False)
 
     def source(self) -> Source:
         return self._source.get(lambda: Source.of(self.data, self.axes, self.read_mask()))
@@ -76,37 +77,45 @@ class NoisyImage:
 
 @dataclass(frozen=True, eq=False)
 class Denoised:
-    """The result `data` of a plan in `box`. A lazy one has no `check`."""
+    """The result `data` of a plan in `box`. A lazy one has no `check`.
+
+    `extras` has the guide or the phases, by name, if they were asked for.
+    """
 
     plan: Plan
     box: Box
     data: Any
     names: tuple[str, ...]
     check: Check | None
-    guide: Any = None
+    extras: dict[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
 class DenoiseRequest:
-    """An image and the settings for it. `options` are fields of `Recipe`."""
+    """An image and the settings for it. `options` are fields of `Recipe`.
+
+    `inputs` read the labels or the guide, by name.
+    """
 
     image: NoisyImage
     method: Method | tuple[Method, ...]
     options: dict[str, Any]
-    read_labels: Deferred = lambda: None
-    _plan: _Cached = field(default_factory=_Cached, init=False)
+    inputs: dict[str, Deferred] = field(default_factory=dict)
+    _plan: Cached = field(default_factory=Cached, init=False)
 
     def plan(self, progress: Progress) -> Plan:
         """The request with every choice made, once."""
         return self._plan.get(lambda: self._make_plan(progress))
 
-    def run(self, box: Box, progress: Progress, *, with_guide: bool = False) -> Denoised:
+    def run(self, box: Box, progress: Progress, extras: Sequence[str] = ()) -> Denoised:
         """Plan, denoise and check."""
         plan, names = self.plan(lambda *_: progress(0, 1)), self.image.names
-        data = result_in(plan.tile_map, box, part_of(progress, 0, 1 + with_guide))
-        guide = result_in(plan.guide(), box, part_of(progress, 1, 2)) if with_guide else None
+        data = result_in(plan.tile_map, box, part_of(progress, 0, 1 + len(extras)))
+        more = {
+            one: result_in(getattr(plan, one)(), box, part_of(progress, 1, 2)) for one in extras
+        }
         check = None if is_lazy(data) else check_plan(plan, data, box, names, progress)
-        return Denoised(plan, box, data, names, check, guide)
+        return Denoised(plan, box, data, names, check, more)
 
     def draft(self) -> "DenoiseRequest | None":
         """A faster request with a similar result, or None if there is none."""
@@ -120,15 +129,16 @@ class DenoiseRequest:
         if (axes, quick, options) == (image.axes, method, self.options):
             return None
         flat = replace(image, axes=axes, spacing=None, given=image.models())
-        return DenoiseRequest(flat, quick, options, self.read_labels)
+        return DenoiseRequest(flat, quick, options, self.inputs)
 
     def _make_plan(self, progress: Progress) -> Plan:
         image = self.image
         mask = image.source().arrays.get("mask")
-        source = Source.of(image.data, image.axes, mask, self.read_labels())
-        plan = make_plan(
-            source, self.method, image.models(), progress, spacing=image.spacing, **self.options
+        source = Source.of(
+            image.data, image.axes, mask, **{n: read() for n, read in self.inputs.items()}
         )
+        options: Any = self.options | {"spacing": image.spacing, "workers": checked_workers(None)}
+        plan = make_plan(source, self.method, image.models(), progress, **options)
         return plan if image.given else replace(plan, findings=image.findings())
 
 

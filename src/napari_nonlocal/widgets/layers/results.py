@@ -10,13 +10,13 @@ from weakref import ReferenceType, WeakKeyDictionary, WeakSet, finalize, ref
 import numpy as np
 from napari.components import ViewerModel
 from napari.experimental import link_layers
-from napari.layers import Image, Layer
+from napari.layers import Image, Labels, Layer
 
 from napari_nonlocal.errors import InputError
 from napari_nonlocal.pipeline.image.axes import Box
 from napari_nonlocal.widgets.layers.axes import description
 from napari_nonlocal.widgets.layers.channels import recipe_of_channel, unstacked
-from napari_nonlocal.widgets.layers.metadata import derived_image, finest
+from napari_nonlocal.widgets.layers.metadata import derived_image, derived_labels, finest
 from napari_nonlocal.widgets.layers.request import Denoised, as_dask
 from napari_nonlocal.widgets.layers.view import translation, whole
 
@@ -65,6 +65,16 @@ def part_layer(source: Image, data: Any, box: Box, suffix: str, **options: Any) 
     return derived_image(source, _pyramid(source, data, box), suffix, **options)
 
 
+def phases_layer(
+    source: Image, labels: Any, box: Box, axes: str, is_asked_for: bool = False
+) -> Labels:
+    """Phases that lie on `box` of the source. Those that a run adds by the way start hidden."""
+    entries = {"phases": is_asked_for, "phases_of": str(source.unique_id), "axes": axes}
+    options = {"translate": translation(source, box)} if any(span.start for span in box) else {}
+    visible = is_asked_for and isinstance(labels, np.ndarray)
+    return derived_labels(source, labels, "phases", entries=entries, visible=visible, **options)
+
+
 def add_results(
     viewer: ViewerModel,
     sources: Sequence[Image],
@@ -74,21 +84,26 @@ def add_results(
 ) -> Generator[None, None, list[Pair]]:
     """Add and select a layer for each source. Yields between them, as napari is slow to add one."""
     count, pairs = len(sources), []
-    box = run.box[count > 1 :]
+    box, recipe_axes = run.box[count > 1 :], run.plan.recipe.axes[count > 1 :]
     for channel, (source, data) in enumerate(zip(sources, unstacked(run.data, count), strict=True)):
         if channel:
             yield
-        if run.guide is not None:
-            guide = unstacked(run.guide, count)[channel]
-            add_linked(viewer, source, part_layer(source, guide, box, "guide", visible=False))
+        extras = {name: unstacked(array, count)[channel] for name, array in run.extras.items()}
+        if "guide" in extras:
+            name = f"{getattr(run.plan.recipe.method, 'transform', '')} guide"
+            add_linked(
+                viewer, source, part_layer(source, extras["guide"], box, name, visible=False)
+            )
         recipe = recipe_of_channel(run.plan.recipe, channel) if count > 1 else run.plan.recipe
         entries = description(source) | context | {"recipe": recipe.to_dict()}
         entries |= {"channel": channel} if count > 1 else {}
-        entries |= {"axes": run.plan.recipe.axes[count > 1 :], "shape": list(data.shape)}
+        entries |= {"axes": recipe_axes, "shape": list(data.shape)}
         if box != whole(source):
             entries["region"] = [[span.start, span.stop] for span in box]
         result = part_layer(source, data, box, f"denoised ({label})", entries=entries)
         add_linked(viewer, source, result)
+        if "phases" in extras:
+            add_layer(viewer, phases_layer(source, extras["phases"], box, recipe_axes))
         origins[result] = Origin(ref(source), run, channel)
         finalize(source, _forget, ref(run))  # Deleting the source must free its array.
         pairs.append((source, result))

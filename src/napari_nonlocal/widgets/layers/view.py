@@ -16,6 +16,8 @@ from napari_nonlocal.widgets.layers.metadata import data_to_world, finest
 
 #: How long the view must be still before the preview and the wipe are updated.
 SETTLE_MILLISECONDS = 30
+#: The most pixels along an axis that a preview covers.
+PREVIEW_WIDTH = 2560
 
 
 def whole(layer: Layer) -> Box:
