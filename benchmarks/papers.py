@@ -11,6 +11,7 @@ EXPERIMENTS = {
     "guo-tnl": guo.transforms,
     "guo-weights": guo.kernels_and_weights,
     "guo-snl": guo.piecewise_constant,
+    "guo-t1": guo.smooth_image,
     "guo-noise": guo.noise_types,
     "guo-speed": guo.speed,
 }

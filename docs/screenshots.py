@@ -67,6 +67,31 @@ def batch(viewer):
         viewer.layers.clear()
 
 
+def weighted_means(viewer):
+    """The NLM, SNL and TNL widgets after one click, with the original left of the line."""
+    rng = np.random.default_rng(0)
+    y, x = np.indices((256, 256))
+    shapes = (np.hypot(y - 70, x - 180) < 45) | ((abs(y - 70) < 40) & (abs(x - 70) < 35))
+    glow = np.exp(-((y - 195) ** 2 / 2000 + (x - 128) ** 2 / 6000))
+    bright = samples.cells(size=256, clean=True)
+    for name, title, image in (
+        ("nlm", "Non-local means", samples.cells(size=256)),
+        ("snl", "Segmentation-guided (SNL)", rng.normal(60 + 100 * (shapes + glow), 30)),
+        ("tnl", "Transform-guided (TNL)", rng.poisson((bright - 100).clip(0) / 30)),
+    ):
+        viewer.layers.clear()
+        viewer.window.remove_dock_widget("all")
+        guide = name == "tnl" and viewer.add_image(rng.poisson(bright * 20), name="bright channel")
+        viewer.add_image(image, name="dim channel" if guide else "image")
+        widget = viewer.window.add_plugin_dock_widget(PLUGIN, title)[1]
+        widget.method.guide.value = guide or None
+        wait(lambda widget=widget: not widget.form.warm_up.busy)
+        press(widget, widget.run_button)
+        viewer.layers[bool(guide)].contrast_limits = np.percentile(image, (1, 99)).tolist()
+        widget.wipe.switch.native.click()
+        shoot(viewer, f"{name}.png")
+
+
 def noise(viewer):
     """The Noise model widget after calibrating a simulated sCMOS camera."""
     viewer.layers.clear()
@@ -133,6 +158,7 @@ def main():
     widget.native.scroller.ensureWidgetVisible(plots.csv_button.native, 0, 4)
     shoot(viewer, "movie.png")
 
+    weighted_means(viewer)
     noise(viewer)
     batch(viewer)
     viewer.close()

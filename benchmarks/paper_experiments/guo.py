@@ -113,6 +113,25 @@ def piecewise_constant():
         table(["σ", "NLM", "ROF", "BM3D", "SNL", *more], rows)
 
 
+def smooth_image():
+    """SNL beside NLM on the T1 slice, each with its best h, and both tuned."""
+    clean, rows = t1_slice(), []
+    for sigma in (12, 25.5, 50):
+        image = noisy(clean, sigma)
+        of = functools.partial(score, clean, image, sigma)
+        ideal = nl.segment(clean, 3, noise=nl.Gaussian(1), length_penalty=0)
+        sizes = [PAPER | {"h": h} for h in (0.6, 0.7, 0.8, 0.9, 1, 1.15)]
+        rows.append([
+            sigma,
+            max(of(nl.NLM(**one)) for one in sizes),
+            max(of(nl.SNL(**one, n_phases=3)) for one in sizes),
+            max(of(nl.SNL(**one), labels=ideal) for one in sizes),
+            of(nl.NLM(), tune=True),
+            of(nl.SNL(), tune=True),
+        ])  # fmt: skip
+    table(["σ", "NLM", "SNL", "SNL, ideal labels", "NLM, tuned", "SNL, tuned"], rows)
+
+
 def noise_types(data):
     """Figures 8 to 11."""
     cameraman, brain = classic(data)["01_cameraman"], t1_slice()
@@ -140,9 +159,11 @@ def noise_types(data):
         told = nl.Gaussian(np.std(image - clean)) if noise is uneven else noise
         methods = (nl.NLM(**PAPER), nl.SNL(**PAPER | settings), nl.TNL(**PAPER))
         results = [image, *(nl.denoise(image, method, noise=told) for method in methods)]
+        one_label = np.zeros(image.shape, int)
+        results.append(nl.denoise(image, methods[1], noise=told, labels=one_label))
         measure = snr if clean is phantom else psnr
-        rows.append([name, *beside([measure(clean, r) for r in results], (*printed, None))])
-    table(["Noise", "Noisy", "NLM", "SNL", "TNL"], rows)
+        rows.append([name, *beside([measure(clean, r) for r in results], (*printed, None, None))])
+    table(["Noise", "Noisy", "NLM", "SNL", "TNL", "SNL, one label"], rows)
 
 
 def sky(cameraman):

@@ -41,3 +41,12 @@ def test_a_released_converted_file_is_restored(tmp_path):
     run("convert", path, "-o", tmp_path / "back.tif", "--to", "counts", "--inverse", "algebraic")
     (series,) = open_series(tmp_path / "back.tif")
     np.testing.assert_allclose(series.data[...], counts(2, 16, 20) + 50, atol=1e-3)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_result_with_a_later_recipe_opens_whole(version):
+    path = RELEASED / f"recipe-v{version}.ome.tif"
+    (series,) = open_series(path)
+    assert series.record["recipe"]["format_version"] == version
+    again = read_recipe(path).apply(counts(16, 20))
+    np.testing.assert_allclose(series.data[...], again, atol=0.05)

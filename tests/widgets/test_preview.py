@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from gui import Store, press, preview_of, settle
+from gui import Store, click, press, preview_of, settle
 from napari.utils.key_bindings import coerce_keybinding
 
 import napari_nonlocal as nl
