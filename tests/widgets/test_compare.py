@@ -155,6 +155,7 @@ def test_methods_are_compared_on_the_view_and_a_click_adopts_one(qtbot, viewer, 
             true_gain(nl.denoise(NOISY, method(), tune=True)), abs=1.5
         )
     pictures = [button.icon().pixmap(280).toImage() for button in (original, *methods)]
+    del pictures[3]  # Where no boundary helps, SNL is NLM.
     assert all(pictures.count(one) == 1 for one in pictures)
     click(methods[3])
     press(qtbot, widget)

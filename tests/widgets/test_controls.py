@@ -10,6 +10,7 @@ import napari_nonlocal as nl
 from napari_nonlocal import samples
 from napari_nonlocal._settings import settings_of
 from napari_nonlocal.methods import METHODS
+from napari_nonlocal.methods.tuning import tunable
 from napari_nonlocal.noise import ESTIMATES
 
 TINY = samples.cells(size=64)[:40, :40]
@@ -24,7 +25,7 @@ WIDGETS = {
 
 def recipe_of_a_run(qtbot, widget):
     assert press(qtbot, widget).startswith("Done")
-    return recipe_of(widget.viewer.layers.pop())
+    return recipe_of(widget.pairs()[0][1])
 
 
 def another_value(default, description):
@@ -63,7 +64,9 @@ def test_every_entry_of_every_list_reaches_the_recipe(qtbot, open_method, name):
     lists = {key: one for key, _, one in settings_of(METHODS[name]) if one.choices}
     controls = widget.method.form.controls
     for key, description in lists.items():
-        assert items(controls[key]) == [description.label_of(c) for c in description.choices]
+        assert items(controls[key])[key in tunable(METHODS[name]) :] == [
+            description.label_of(c) for c in description.choices
+        ]
     # The lists move on together, so that the longest one sets the number of runs.
     for turn in range(max((len(one.choices) for one in lists.values()), default=1)):
         wanted = {key: one.choices[min(turn, len(one.choices) - 1)] for key, one in lists.items()}
@@ -80,6 +83,7 @@ def test_every_field_and_box_reaches_the_recipe(qtbot, open_method, name):
         key: set_by_hand(widget.method.form.controls[key], default, description)
         for key, default, description in settings_of(METHODS[name])
         if not description.measured and not description.choices
+        if (name, key) != ("snl", "window_sigma")  # The block-wise form has none.
     }
     assert widget.method.form.settings().items() >= wanted.items()
     method = recipe_of_a_run(qtbot, widget).method
