@@ -2,11 +2,16 @@
 
 import errno
 import os
+import re
+import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
-from files import counts, denoise, names_in, only, summary_rows, write_plate, write_tiff
+from files import counts, denoise, names_in, only, run, summary_rows, write_plate, write_tiff
 
+import napari_nonlocal as nl
+from napari_nonlocal.analysis.recipe_text import as_command
 from napari_nonlocal.errors import InputError
 from napari_nonlocal.io import open_series
 from napari_nonlocal.io.names import extended_length
@@ -70,3 +75,18 @@ def test_a_share_that_refuses_flock_still_keeps_two_runs_apart(monkeypatch, code
         with pytest.raises(InputError, match="Another run"), staged(Path("a.txt"), False):
             pass
     assert (names_in(Path()), Path("a.txt").read_text()) == (["a.txt"], "first")
+
+
+@pytest.mark.parametrize("context", [{}, {"estimated": "auto"}])
+def test_the_copied_command_has_no_quotes_that_a_windows_shell_would_drop(monkeypatch, context):
+    image = counts(4, 20, 24)
+    recipe = nl.plan(image, nl.NLM(0.8, (1, 3, 3), 3), axes="ZYX", spacing=(2, 1, 1))
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "platform", "win32")
+        command = as_command(recipe, context)
+    # PowerShell and the Command Prompt agree on plain words, and on such text in double quotes.
+    word = r'([\w-]+)|"([^"$`%\\]+)"'
+    assert re.fullmatch(f"(?:(?:{word})(?: |$))+", command)
+    names = {"INPUT": write_tiff(Path("a.tif"), image), "OUTPUT": "b.tif"}
+    run(*(names.get(bare, bare or quoted) for bare, quoted in re.findall(word, command)[1:]))
+    np.testing.assert_allclose(only("b.tif").data, recipe.apply(image), atol=0.01)

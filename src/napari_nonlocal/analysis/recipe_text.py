@@ -2,8 +2,8 @@
 
 import dataclasses
 import json
+import re
 import shlex
-import subprocess
 import sys
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -70,7 +70,15 @@ def as_command(recipe: Recipe, context: Context) -> str:
         )
     else:
         words += ["--recipe", json.dumps(recipe.to_dict(), separators=(",", ":"))]
-    return subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words)
+    return " ".join(map(_for_windows if sys.platform == "win32" else shlex.quote, words))
+
+
+def _for_windows(word: str) -> str:
+    """Quoted for the Command Prompt and for PowerShell 5 and 7 alike.
+
+    Each escapes a double quote differently, so JSON gets single ones, which `--recipe` accepts.
+    """
+    return word if re.fullmatch(r"[\w-]+", word) else '"' + word.replace('"', "'") + '"'
 
 
 def as_prose(recipe: Recipe, context: Context) -> str:

@@ -209,7 +209,7 @@ def _names_a_file(recipe: str | None) -> bool:
 
 def _recipe(text: str) -> Recipe:
     if not _names_a_file(text):
-        return Recipe.from_json(text)
+        return Recipe.from_json(text if '"' in text else text.replace("'", '"'))  # as on Windows
     try:
         return read_recipe(text)
     except USER_ERRORS as error:
