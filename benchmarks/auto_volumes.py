@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 import tifffile
-from common import arguments, fastest, psnr, table
+from common import arguments, medians, psnr, table
 from scipy.ndimage import gaussian_filter
 
 import napari_nonlocal as nl
@@ -57,7 +57,7 @@ def compare(clean, noisy, spacing):
 
     start = time.perf_counter()
     peer = with_bm4d(noisy)
-    ratio = (time.perf_counter() - start) / fastest(auto, repeats=1)[0]
+    ratio = (time.perf_counter() - start) / medians(auto, repeats=1)[0]
     results = (noisy, auto(axes="TYX", spacing=None), auto("fast"), auto(), peer)
     return [*(psnr(clean, result, np.ptp(clean)) for result in results), ratio]
 

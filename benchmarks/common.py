@@ -24,15 +24,15 @@ def psnr(clean, result, peak=255.0):
     return 10 * np.log10(peak**2 / np.mean(error**2))
 
 
-def fastest(*calls, repeats=5):
-    """The shortest time of each call, in seconds. They take turns, after one run to warm up."""
+def medians(*calls, repeats=5):
+    """The median time of each call, in seconds. They take turns, after one run to warm up."""
     times = np.empty((repeats + 1, len(calls)))
     for row in times:
         for column, call in enumerate(calls):
             start = time.perf_counter()
             call()
             row[column] = time.perf_counter() - start
-    return times[1:].min(axis=0).tolist()
+    return np.median(times[1:], axis=0).tolist()
 
 
 def pairs(data):

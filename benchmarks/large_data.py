@@ -56,12 +56,11 @@ def write_zarr(path, block, planes):
     group.attrs["ome"] = {"version": "0.5", "multiscales": [{"axes": axes, "datasets": [level]}]}
 
 
-def run_command(source, output, sizes):
+def run_command(source, output, flags):
     """Both clocks' seconds and the peak resident bytes of the whole command, start-up included."""
     command = [sys.executable, "-m", "napari_nonlocal.cli", "denoise", source, "-o", output, "-q"]
-    command += ["--method", "nlm", "--patch-size", sizes[0], "--search-size", sizes[1]]
     start, peak = clocks(), 0
-    process = psutil.Popen(list(map(str, command)))
+    process = psutil.Popen(list(map(str, command + flags)))
     while True:
         try:
             peak = max(peak, high_water(process))
@@ -108,6 +107,7 @@ def main():
     given = arguments(__doc__, more=options)
     sizes = given.patch_size, given.search_size
     method = nl.NLM(patch_size=sizes[0], search_size=sizes[1])
+    flags = ["--method", "nlm", "--patch-size", sizes[0], "--search-size", sizes[1]]
     block = slab()
     tenth = max(round(given.gigabytes * 1e9 / block[0].nbytes / 10), 2)
     rows, growth = [], []
@@ -117,7 +117,7 @@ def main():
             with tempfile.TemporaryDirectory(dir=given.folder) as folder:
                 source, output = Path(folder, f"in{ending}"), Path(folder, f"out{ending}")
                 write(source, block, planes)
-                measured.append(run_command(source, output, sizes))
+                measured.append(run_command(source, output, flags))
                 check_output(output, block, planes)
         reference = np.maximum(before, in_memory_speed(block, method))
         for planes, (*seconds, peak) in zip((tenth, 10 * tenth), measured, strict=True):

@@ -1,7 +1,7 @@
 """How well the noise is estimated, and whether the models keep what they promise."""
 
 import numpy as np
-from common import arguments, classic, fastest, pairs, psnr, table
+from common import arguments, classic, medians, pairs, psnr, table
 
 import napari_nonlocal as nl
 from napari_nonlocal import samples
@@ -102,7 +102,7 @@ def rician_and_speckle():
 
 def speed():
     image = samples.cells(size=1024)
-    ours, whole = fastest(lambda: nl.estimate_noise(image), lambda: nl.denoise(image, nl.NLM()))
+    ours, whole = medians(lambda: nl.estimate_noise(image), lambda: nl.denoise(image, nl.NLM()))
     table(
         ["Estimate, 1024² (ms)", "Share of an NLM run (%)"], [[1e3 * ours, 100 * ours / whole]], 0
     )

@@ -1,7 +1,7 @@
 """Whole calls against peers and an earlier version in the same run; scaling, threads, start-up.
 
-Run it on an idle machine; it takes about seven minutes. Peers: opencv-python-headless, dipy, bm3d,
-and on Python 3.12 or newer vapoursynth-nlm-ispc.
+Run it on an idle machine; it takes about a quarter of an hour. Times are medians of calls that take
+turns. Peers: opencv-python-headless, dipy, bm3d, and on Python 3.12 or newer vapoursynth-nlm-ispc.
 """
 
 import functools
@@ -19,7 +19,7 @@ from pathlib import Path
 
 import numba
 import numpy as np
-from common import arguments, fastest, table
+from common import arguments, medians, table
 
 import napari_nonlocal as nl
 from napari_nonlocal import samples
@@ -78,7 +78,7 @@ def named(shape):
 
 
 def report(task, ours, peers, repeats=5):
-    own, *others = fastest(ours, *peers.values(), repeats=repeats)
+    own, *others = medians(ours, *peers.values(), repeats=repeats)
     return [
         [task, own, name, other, other / own] for name, other in zip(peers, others, strict=True)
     ]
@@ -139,7 +139,7 @@ def nlm():
     image, stack = plane(1024), volume()
     task = "NLM, 1024², patch 7, search 21"
     skimage = {"scikit-image": lambda: denoise_nl_means(image, 7, 10, 0.8 * SIGMA / 255)}
-    rows = report(task, lambda: nl.denoise(image, PLANE_NLM), skimage, repeats=1)
+    rows = report(task, lambda: nl.denoise(image, PLANE_NLM), skimage, repeats=3)
     if importlib.util.find_spec("vapoursynth"):
         # VapourSynth gives each frame one thread, so two frames let it use two cores.
         frames, peer = np.stack([image] * 2), {"VapourSynth nlm_ispc": vapoursynth_call(image)}
@@ -151,20 +151,29 @@ def nlm():
         )
     }  # fmt: skip
     task = "NLM, 32×128×128, patch 3, search 11"
-    rows += report(task, lambda: nl.denoise(stack, VOLUME_NLM, axes="ZYX"), blockwise, repeats=1)
+    rows += report(task, lambda: nl.denoise(stack, VOLUME_NLM, axes="ZYX"), blockwise, repeats=3)
     table(["task", "seconds", "peer", "its seconds", "times as fast"], rows, 3)
 
 
 def bm3d():
+    """Auto takes five turns for each of the peer's, which lasts a hundred times as long."""
     import bm3d
 
-    image = plane(512)
-    calls = [lambda e=effort: nl.denoise(image, nl.Auto(effort=e)) for effort in ("best", "fast")]
-    *ours, peer = fastest(*calls, lambda: bm3d.bm3d(image / 255, SIGMA / 255), repeats=1)
-    rows = [
-        [effort, own, peer, peer / own] for effort, own in zip(("best", "fast"), ours, strict=True)
-    ]
-    table(["Auto, 512²", "seconds", "bm3d's seconds", "times as fast"], rows, 3)
+    image, model = plane(512), nl.Gaussian(SIGMA, adaptive=True)
+    ours = {
+        "Auto, blind": functools.partial(nl.denoise, image),
+        "Auto fast, blind": functools.partial(nl.denoise, image, nl.Auto(effort="fast")),
+        "Auto, given σ": functools.partial(nl.denoise, image, noise=model),
+        "Auto fast, given σ": functools.partial(
+            nl.denoise, image, nl.Auto(effort="fast"), noise=model
+        ),
+        "NLM, blind, with its tuning": functools.partial(nl.denoise, image, nl.NLM(), tune=True),
+    }
+    peer = functools.partial(bm3d.bm3d, image / 255, SIGMA / 255)
+    *own, theirs = np.median([[*medians(*ours.values()), timed(peer)] for _ in range(3)], axis=0)
+    rows = [[name, time, theirs, theirs / time] for name, time in zip(ours, own, strict=True)]
+    table(["512²", "seconds", "bm3d's seconds", "times as fast"], rows, 3)
+    table(["fast over best", "blind", "given σ"], [["speed", own[0] / own[1], own[2] / own[3]]])
 
 
 def versions(checkout):
@@ -189,15 +198,15 @@ def versions(checkout):
             ("Auto", (512, 512), "YX", 9),
             ("Auto", (1000, 1000), "YX", 3),
             ("Auto", (1024, 1024), "YX", 3),
-            ("Auto", (2048, 2048), "YX", 1),
-            ("Auto", STACK, "ZYX", 1),
+            ("Auto", (2048, 2048), "YX", 3),
+            ("Auto", STACK, "ZYX", 3),
             ("NLM", (1024, 1024), "YX", 3),
         ):
             image, options = counts(shape, axes), {"axes": axes}
             ours = functools.partial(nl.denoise, image, getattr(nl, method)(), **options)
             earlier(image, method, options)
             theirs = functools.partial(earlier, None, method, options)
-            now, before = fastest(ours, theirs, repeats=repeats)
+            now, before = medians(ours, theirs, repeats=repeats)
             rows.append([f"{method}, {named(shape)}", now, before, before / now])
     table(["blind", "seconds", "the earlier version's", "times as fast"], rows, 3)
 
@@ -209,7 +218,7 @@ def stacks():
     calls = [
         functools.partial(nl.denoise, x, axes=c[1]) for x, c in zip(images, cases, strict=True)
     ]
-    seconds = [*fastest(*calls[:2], repeats=2), timed(calls[2])]
+    seconds = [*medians(*calls[:2], repeats=3), timed(calls[2])]
     costs = [1e9 * time / image.size for time, image in zip(seconds, images, strict=True)]
     rows = [
         [named(image.shape), time, 1e3 / cost, cost / costs[0]]
@@ -227,8 +236,11 @@ def preview():
             middle = functools.partial(
                 recipe.apply, image, region=np.s_[planes // 2 : planes // 2 + 1, :, :]
             )
-            rows.append([named(image.shape), depth, *fastest(middle, repeats=2)])
-    table(["Auto, the middle plane of", "voxel depth", "seconds"], rows)
+            draft = functools.partial(nl.denoise, image[planes // 2], nl.Auto(effort="fast"))
+            times = medians(draft, middle, functools.partial(recipe.apply, image), repeats=3)
+            rows.append([named(image.shape), depth, *times, times[1] / times[2]])
+    header = ["first picture, s", "final picture, s", "whole stack, s", "final over whole"]
+    table(["Auto, the middle plane of", "voxel depth", *header], rows)
 
 
 def timed(call):
@@ -260,7 +272,7 @@ def scaling():
                 functools.partial(nl.denoise, image, method, axes=axes, workers=2, **options)
                 for image in images
             )
-            seconds = *fastest(small, repeats=1), timed(large)
+            seconds = *medians(small, repeats=1), timed(large)
             sizes = " to ".join(map(named, shapes))
             memory = megabytes(small), megabytes(large)
             rows.append(
@@ -289,7 +301,7 @@ def peak():
     values = (image / SIGMA).astype(np.float32)[None, None]
     comparison = Comparison([(values, 2.0)], patch_terms("box", (0, 3, 3)), (0, 10, 10))
     whole = tuple(slice(0, length) for length in values.shape[1:])
-    best, *own = fastest(
+    best, *own = medians(
         lambda: multiply_adds(rounds, state),
         lambda: weighted_sums(values, 0, whole, comparison),
         lambda: nl.denoise(image, PLANE_NLM, workers=1),
@@ -320,7 +332,7 @@ def threads():
                 list(pool.map(lambda _: run(workers=1), range(2)))
 
         calls = [functools.partial(run, workers=n) for n in (1, 2)]
-        one, two, both = fastest(*calls, side_by_side, repeats=2 if image.size > 2e6 else 7)
+        one, two, both = medians(*calls, side_by_side, repeats=3 if image.size > 2e6 else 7)
         rows.append([name, one, two, one / two, 2 * one / both])
     table(["task", "one thread", "two threads", "ratio", "two separate calls"], rows, 3)
 
@@ -337,7 +349,7 @@ def start_up():
             run = functools.partial(
                 subprocess.run, command, env=os.environ | {"NUMBA_CACHE_DIR": cache}, check=True
             )
-            cold, warm = timed(run), *fastest(run, repeats=2)
+            cold, warm = timed(run), *medians(run, repeats=3)
             rows.append([method, cold, warm, cold / warm])
     table(["first 512² result of a new process", "empty cache, seconds", "warm", "ratio"], rows)
 
@@ -346,7 +358,8 @@ def avx2(checkout):
     """The main ratios again, with kernels built for AVX2. The peers stay as they are."""
     if simd.LANES > simd.NARROW:
         release = ["--release", checkout] if checkout else []
-        command = [sys.executable, __file__, *release, "--only", "opencv", "versions", "stacks"]
+        command = [sys.executable, __file__, *release, "--only", "opencv", "bm3d", "versions"]
+        command += ["stacks", "threads"]
         subprocess.run(command, env=os.environ | AVX2, check=True)
 
 

@@ -4,7 +4,7 @@ import functools
 from dataclasses import replace
 
 import numpy as np
-from common import classic, fastest, psnr, table
+from common import classic, medians, psnr, table
 from skimage.metrics import structural_similarity
 from skimage.restoration import denoise_tv_chambolle
 from skimage.segmentation import chan_vese
@@ -185,7 +185,7 @@ def speed():
         functools.partial(run, nl.SNL(**PAPER, block_radius=r, block_step=d), labels=labels)
         for r, d in TABLE_7
     ]
-    times = fastest(*calls)
+    times = medians(*calls)
     rows = [
         [*key, *beside((psnr(clean, call()), time / times[0]), (theirs, took / TABLE_7[0, 1][1]))]
         for (key, (theirs, took)), call, time in zip(TABLE_7.items(), calls, times, strict=True)
@@ -200,7 +200,7 @@ def speed():
     ):
         sizes = {"patch_size": patch, "search_size": search}
         run = functools.partial(nl.denoise, data, noise=nl.Gaussian(sigma), axes=axes, workers=1)
-        plain, *others = fastest(
+        plain, *others = medians(
             functools.partial(run, nl.NLM(**sizes)),
             functools.partial(run, nl.SNL(**sizes), labels=nl.segment(data, axes=axes)),
             functools.partial(run, nl.SNL(**sizes)),
@@ -219,7 +219,7 @@ def speed():
             functools.partial(chan_vese, image),
         ]
         wrong = [int(min(np.sum(r != truth), np.sum(r == truth))) for r in (c() for c in calls)]
-        ours, theirs = fastest(*calls, repeats=2)
+        ours, theirs = medians(*calls, repeats=2)
         rows.append([sigma, *wrong, theirs / ours])
     table(
         ["σ", "Mislabelled pixels, `segment`", "Mislabelled pixels, `chan_vese`", "Speed-up"],

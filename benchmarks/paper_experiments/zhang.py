@@ -4,7 +4,7 @@ import functools
 import itertools
 
 import numpy as np
-from common import classic, fastest, psnr, table
+from common import classic, medians, psnr, table
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 from skimage.metrics import structural_similarity
@@ -70,7 +70,7 @@ def table_3(data):
         direct, shifted, ours = (call() for call in calls)
         middle = slice(len(image) // 2, len(image) // 2 + ROWS)
         apart = max(np.abs(ours[middle] - direct).max(), np.abs(ours - shifted).max()) / sigma
-        times = fastest(*calls, repeats=1)
+        times = medians(*calls, repeats=1)
         slowest = times[0] * len(image) / ROWS
         ssim = structural_similarity(clean, ours.astype(float), data_range=255)
         gains = [f"{slowest / times[1]:.0f} ({slow / fast:.0f})", f"{slowest / times[2]:.0f}"]

@@ -2,7 +2,7 @@
 
 import dataclasses
 
-import dask.array as da
+import intensity
 import microscope
 import numpy as np
 import pytest
@@ -25,41 +25,17 @@ class Median(nl.Method):
         return median_filter(block.values[block.frame], widths)[block.core]
 
 
-#: The letter of a stack of six images, and the options.
-ROUTES = {
-    "plane": ("Q", {}),
-    "volume": ("Z", {}),
-    "radius": ("T", {"time_radius": 1}),
-    "movie": ("T", {"time_radius": "auto"}),
-    "joint": ("C", {"joint_channels": True}),
-    "lazy": ("T", {"time_radius": "auto"}),
-}
 METHODS = [nl.Auto(effort="fast"), nl.NLM(search_size=7), Median(), nl.Auto()]
-#: Those whose images have the scene's axes. The others are these in stacks of their own.
-DETECTORS = [
-    kind for kind in microscope.KINDS
-    if kind not in ("bleaching", "registered", "unnamed-channels", "four-channels")
-]  # fmt: skip
 
 
-@pytest.mark.parametrize("route", ROUTES)
-@pytest.mark.parametrize("detector", DETECTORS)
+@pytest.mark.parametrize("route", intensity.ROUTES)
+@pytest.mark.parametrize("detector", microscope.KINDS)
 def test_every_route_keeps_the_total(route, detector):
     """Methods and light levels take turns; `benchmarks/intensity.py` runs every combination."""
-    turn = DETECTORS.index(detector) + list(ROUTES).index(route)
-    method, photons = METHODS[turn % 4], (0.2, 1, 20)[turn % 3]
-    light = np.stack([microscope.scene("beads", 64)] * 6)
-    case = microscope.expose(light, detector, photons)
-    letter, options = ROUTES[route]
-    if route == "joint":  # So dim a scene would not be joined of itself.
-        recipe = nl.plan(case.image, method, axes="CYX", keep_intensity=True, **options)
-        mixing = np.linalg.qr(np.tri(6)).Q.T
-        result = dataclasses.replace(recipe, mixing=mixing).apply(case.image)
-    else:
-        image = da.from_array(case.image, chunks=(3, 40, 64)) if route == "lazy" else case.image
-        keep = None if isinstance(method, nl.Auto) else True
-        result = nl.denoise(image, method, axes=letter + "YX", keep_intensity=keep, **options)
-    assert abs(microscope.light_error(case, np.asarray(result))) < 0.005
+    turn = list(microscope.KINDS).index(detector) + list(intensity.ROUTES).index(route)
+    method, photons = METHODS[turn % 4], intensity.PHOTONS[turn % 3]
+    keep = None if isinstance(method, nl.Auto) else True
+    assert abs(intensity.error(route, detector, method, photons, keep)) < 0.005
 
 
 @pytest.mark.parametrize("method", [nl.NLM(), nl.TNL(), Median()], ids=lambda m: type(m).__name__)

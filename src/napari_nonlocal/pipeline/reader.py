@@ -29,6 +29,10 @@ _LEVEL_STEP = 1024  # Coarse, so that most tiles of an image subtract the same l
 _RESOLVED = 2.0**22
 _LARGEST = 1e15  # In σ, for other filters; squared differences still fit float32.
 _SAMPLE_SIDE = 24
+_TOO_EXTREME = (
+    "The image's values or the settings are too extreme to compute with; check that the noise "
+    "model is in the image's units, and the method's settings, or rescale the image."
+)
 
 
 @dataclass(frozen=True)
@@ -78,10 +82,7 @@ class BlockReader:
         def write(result: np.ndarray, box: Box) -> None:
             box = placed(box, corner)
             if not np.isfinite([result.min(), result.max()]).all():
-                raise InputError(
-                    "The image's values or the settings are too extreme to compute with; "
-                    "check the noise model and the method's settings, or rescale the image."
-                )
+                raise InputError(_TOO_EXTREME)
             if has_holes and (holes := raw.holes(box)) is not None:
                 result = np.where(holes, tile.read(box), result)
             tile.write(tile.at, box, result)
@@ -233,9 +234,14 @@ class _RawPixels:
         is_valid = ~is_missing(sample)
         if tile.source.mask is not None:
             is_valid &= tile.source.mask.block(tile.at, box)[steps] != 0
-        origin, unit = (float(np.mean(one)) for one in model.linear_units())
+        try:
+            origin, unit = (float(np.mean(one)) for one in model.linear_units())
+        except OverflowError:
+            raise InputError(_TOO_EXTREME) from None
         found = sample[is_valid] if is_valid.any() else np.array(origin)
         typical = min(max(origin, float(found.min())), float(found.max()))
+        if not unit or abs((typical - origin) / unit) >= max(_LARGEST**2, most):
+            raise InputError(_TOO_EXTREME)
         # With a root, σ = √photons, and 2√photons rises by r where photons rise by r σ + r² / 4.
         sigma = max((typical - origin) / unit, 1) ** 0.5 if model.is_root else 1.0
         ends = -most * sigma, most * (sigma + most / 4 if model.is_root else sigma)
