@@ -125,7 +125,7 @@ def flat_shapes(options):
 
 
 def spots(options):
-    """The percentage of their flux that spots keep, by their height over a matched filter's noise."""
+    """The percentage of their flux that spots keep, by their matched-filter score."""
     rows = []
     for width in (0.8, 1.3, 2.5):
         spots, length = microscope.spot_field(width)
