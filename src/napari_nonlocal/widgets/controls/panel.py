@@ -25,6 +25,9 @@ _MARGINS = (8, 6, 8, 6)
 class Panel(Container):
     """A column of controls that scrolls on a small screen, and stops its work when closed."""
 
+    #: The garbage collector may empty a removed panel before Qt reports that it is destroyed.
+    is_open = False
+
     def __init__(self, napari_viewer: ViewerModel) -> None:
         super().__init__(labels=False)
         # napari's proxy swaps the process's warning filters at every attribute access, which is
