@@ -1,18 +1,13 @@
 """`napari-nonlocal check`."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
 from napari_nonlocal.analysis.check import check_source
 from napari_nonlocal.analysis.check.objects import as_csv
-from napari_nonlocal.cli.options import (
-    axes_option,
-    chosen_noise,
-    chosen_series,
-    noise_option,
-    overwrite_option,
-)
+from napari_nonlocal.cli import options
 from napari_nonlocal.cli.remedies import with_remedy
 from napari_nonlocal.errors import InputError
 from napari_nonlocal.io import Series, open_series
@@ -22,26 +17,21 @@ from napari_nonlocal.pipeline.image.source import Source
 _FOUND_PROBLEMS = 3
 
 
+def _output(flag: str, ending: str, text: str) -> Any:
+    file = click.Path(dir_okay=False, path_type=Path)
+    return click.option(flag, type=file, metavar=f"FILE{ending}", help=text)
+
+
 @click.command("check")
 @click.argument("path", metavar="INPUT")
 @click.argument("result_path", metavar="RESULT")
-@noise_option
-@click.option("--series", type=click.IntRange(1), help="The series of INPUT, counted from 1.")
+@options.noise
+@options.series
 @click.option("--labels", metavar="FILE", help="A label image. Each object's sum is compared.")
-@click.option(
-    "--table",
-    type=click.Path(dir_okay=False, path_type=Path),
-    metavar="FILE.csv",
-    help="Write the raw and the denoised sum of each object of --labels.",
-)
-@click.option(
-    "--report",
-    type=click.Path(dir_okay=False, path_type=Path),
-    metavar="FILE.html",
-    help="Write a page with pictures, the verdict and the table.",
-)
-@axes_option
-@overwrite_option
+@_output("--table", ".csv", "Write the raw and the denoised sum of each object of --labels.")
+@_output("--report", ".html", "Write a page with pictures, the verdict and the table.")
+@options.axes
+@options.overwrite
 def command(
     path: str,
     result_path: str,
@@ -68,14 +58,14 @@ def command(
             raise click.UsageError(f"The name {output} must end in {ending}.")
         if output and output.exists() and not overwrite:
             raise InputError(f"{output} exists already.", "exists")
-    raw, result = chosen_series(path, series, axes), _same_series(result_path, series)
+    raw, result = options.chosen_series(path, series, axes), _same_series(result_path, series)
     if axes is None and raw.unnamed_axes and raw.data.shape == result.data.shape:
         raw = raw.with_axes(result.axes)  # The axes were named when it was denoised.
     raw = raw.squeezed()
     found = check_source(
         Source.of(raw.data, raw.axes),
         _in_axes_of(raw, result),
-        chosen_noise(noise, corner),
+        options.chosen_noise(noise, corner),
         labels and _in_axes_of(raw, _same_series(labels, series)),
         names=raw.channel_names,
     )
@@ -100,7 +90,7 @@ def command(
 def _same_series(path: str, number: int | None) -> Series:
     """A file's only series, or else the one with the input's number."""
     found = open_series(path)
-    return found[0] if len(found) == 1 else chosen_series(path, number)
+    return found[0] if len(found) == 1 else options.chosen_series(path, number)
 
 
 def _in_axes_of(raw: Series, result: Series) -> object:

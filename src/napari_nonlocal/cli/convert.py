@@ -6,13 +6,14 @@ import click
 
 from napari_nonlocal.batch.options import BatchOptions
 from napari_nonlocal.batch.run import Batch
-from napari_nonlocal.cli import denoise, settings
-from napari_nonlocal.cli.options import axes_option, noise_option, overwrite_option
+from napari_nonlocal.cli import options, settings
+from napari_nonlocal.cli.running import run_batch
 from napari_nonlocal.pipeline.conversions import INVERSES, STATES, Conversion
 
 
 @click.command("convert")
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
+@options.output
 @click.option("--to", required=True, type=click.Choice(STATES), help="The values to write.")
 @click.option(
     "--from",
@@ -20,16 +21,18 @@ from napari_nonlocal.pipeline.conversions import INVERSES, STATES, Conversion
     type=click.Choice(STATES),
     help="What an input holds if it does not say. [default: counts; with --to counts, stabilized]",
 )
-@noise_option
+@options.noise
 @click.option(
     "--inverse",
     type=click.Choice(INVERSES),
     default="auto",
     help="How stabilised values are restored. [default: exact, or algebraic if not filtered]",
 )
-@axes_option
-@overwrite_option
-def command(**options: Any) -> None:
+@options.axes
+@options.dtype
+@options.file_format
+@options.overwrite
+def command(**given: Any) -> None:
     """Convert files or folders between counts, photons and stabilised values.
 
     Stabilised values have a noise of 1 everywhere, as other denoisers expect. Each output stores
@@ -37,23 +40,20 @@ def command(**options: Any) -> None:
     dropped them, pass the stabilised file or the camera's profile as --noise.
     """
     shared = BatchOptions(
-        conversion=Conversion(options["to"], options["state"], options["inverse"]),
-        noise=settings.build_noise(options["noise"], options),
-        axes=options["axes"],
-        dtype=options["dtype"],
+        conversion=Conversion(given["to"], given["state"], given["inverse"]),
+        noise=settings.build_noise(given),
+        axes=given["axes"],
+        dtype=given["dtype"],
     )
     batch = Batch(
-        options["inputs"],
-        options["output"],
+        given["inputs"],
+        given["output"],
         shared,
-        file_format=options["file_format"],
-        overwrite=options["overwrite"],
-        protected=settings.noise_files(options),
+        file_format=given["file_format"],
+        overwrite=given["overwrite"],
+        protected=settings.noise_files(given),
     )
-    denoise.run_batch(batch)
+    run_batch(batch)
 
 
-command.params += [
-    p for p in denoise.command.params if p.name in ("output", "dtype", "file_format")
-]
 command.params += settings.noise_options()

@@ -8,7 +8,7 @@ import click
 import numpy as np
 
 from napari_nonlocal import samples
-from napari_nonlocal.cli.options import overwrite_option
+from napari_nonlocal.cli import options
 from napari_nonlocal.io.staging import staged
 
 _TITLE = "napari-nonlocal demo"
@@ -22,7 +22,7 @@ _WITHOUT_WINDOW = "or write a figure with: napari-nonlocal demo --save demo.png"
     metavar="FIGURE.png",
     help="Save a before-and-after figure instead of opening napari.",
 )
-@overwrite_option
+@options.overwrite
 def command(save: Path | None, overwrite: bool) -> None:
     """Open napari with a noisy sample and the Denoise widget."""
     if save is None:

@@ -1,7 +1,7 @@
-"""Options that several commands share."""
+"""Options that several commands share, as decorators, and the functions that read them."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,12 +10,16 @@ import click
 
 from napari_nonlocal.errors import InputError
 from napari_nonlocal.io import Series, open_series
-from napari_nonlocal.io.names import location_of
+from napari_nonlocal.io.names import OUTPUT_FORMATS, location_of
 from napari_nonlocal.io.profiles import parsed_corner, read_models
+from napari_nonlocal.io.staging import ProtectedFiles, check_replaceable
 from napari_nonlocal.io.units import as_step
 from napari_nonlocal.noise import ESTIMATES
 from napari_nonlocal.pipeline.image.axes import SPATIAL
 from napari_nonlocal.pipeline.profiles import Models
+
+FILE = click.Path(path_type=Path)
+_DTYPES = ("float32", "float64", "input", "uint8", "uint16", "uint32", "int8", "int16", "int32")
 
 
 def _axes(ctx: click.Context, param: click.Parameter, text: str | None) -> str | None:
@@ -54,9 +58,9 @@ def _noise(ctx: click.Context, param: click.Parameter, text: str) -> str | Path:
     return Path(text)
 
 
-def noise_option(command: Any, aliases: Sequence[str] = ()) -> Any:
+def noise(command: Any, aliases: Sequence[str] = ()) -> Any:
     """Adds --noise and --corner, which `chosen_noise` reads."""
-    noise = click.option(
+    model = click.option(
         "--noise",
         *aliases,
         default="auto",
@@ -66,7 +70,7 @@ def noise_option(command: Any, aliases: Sequence[str] = ()) -> Any:
         "a model: a camera profile, a result or a converted image. [default: auto]",
     )
     text = "For images that are a crop of the profile's sensor: their first row and column."
-    return noise(click.option("--corner", default="", metavar="Y,X", help=text)(command))
+    return model(click.option("--corner", default="", metavar="Y,X", help=text)(command))
 
 
 def chosen_noise(noise: str | Path, corner: str) -> str | Models:
@@ -87,7 +91,13 @@ def chosen_series(path: str | PathLike[str], number: int | None, axes: str | Non
     return found[(number or 1) - 1].with_axes(axes)
 
 
-axes_option = click.option(
+def check_output(path: Path, inputs: Iterable[Path], overwrite: bool) -> None:
+    """Refuse, before any work is done, an output that is an input or that may not be replaced."""
+    ProtectedFiles(inputs).check_output(path)
+    check_replaceable(path, overwrite)
+
+
+axes = click.option(
     "--axes",
     metavar="LETTERS",
     callback=_axes,
@@ -95,12 +105,36 @@ axes_option = click.option(
     "Z, T or C applies only to files that do not say what their stack axis is. "
     "[default: from the file]",
 )
-spacing_option = click.option(
+spacing = click.option(
     "--spacing",
     metavar="Z=..,Y=..,X=..",
     callback=_spacing,
     help="The voxel size in micrometres. [default: from the file]",
 )
-overwrite_option = click.option(
+overwrite = click.option(
     "--overwrite", is_flag=True, help="Replace outputs that exist. Inputs are never replaced."
+)
+series = click.option(
+    "--series", type=click.IntRange(1), help="The series of INPUT, counted from 1."
+)
+output = click.option(
+    "-o",
+    "--output",
+    required=True,
+    metavar="PATH",
+    help="The output folder. For a single input it can be a .tif, .ome.zarr, .mrc or .png file.",
+)
+dtype = click.option(
+    "--dtype",
+    type=click.Choice(_DTYPES),
+    metavar="TYPE",
+    help=f"The data type of the result. One of: {', '.join(_DTYPES)}. "
+    "Integers are rounded and clipped. [default: float32; input for PNG]",
+)
+file_format = click.option(
+    "--format",
+    "file_format",
+    type=click.Choice(list(OUTPUT_FORMATS)),
+    help="The output format. Choose imagej for File > Open in Fiji. [default: from the output's "
+    "extension; in a folder, ome-zarr for Zarr inputs and ome-tiff for others]",
 )

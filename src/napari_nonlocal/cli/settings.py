@@ -3,6 +3,7 @@
 import dataclasses
 import re
 from collections.abc import Collection, Iterable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -40,11 +41,9 @@ class MethodOption(SectionOption):
         if default not in (None, dataclasses.MISSING) and all(d == default for d, _ in variants):
             about += f" [default: {default}]"
         is_switch = setting.kind == "bool"
+        flags = f"{text}/--no-{text[2:]}" if is_switch else text
         super().__init__(
-            [
-                f"{text}/--no-{text[2:]}" if is_switch else text,
-                "setting" + re.sub(r"\W", "_", text),
-            ],
+            [flags, "setting" + re.sub(r"\W", "_", text)],
             default=None,
             metavar=None if is_switch else _METAVARS.get(setting.kind, "NAME"),
             help=about,
@@ -96,12 +95,9 @@ def method_options(taken: Collection[str]) -> list[click.Option]:
     for name, method in METHODS.items():
         for field, (_, setting) in _offered(method).items():
             is_switch = setting.kind == "bool"
-            is_free = (
-                flag(field) not in taken and switches.setdefault(field, is_switch) == is_switch
-            )
-            owners.setdefault((flag(field if is_free else f"{name}_{field}"), field), []).append(
-                name
-            )
+            clashes = flag(field) in taken or switches.setdefault(field, is_switch) != is_switch
+            text = flag(f"{name}_{field}" if clashes else field)
+            owners.setdefault((text, field), []).append(name)
     options = [MethodOption(*key, names) for key, names in owners.items()]
     choice = SectionOption(
         ["--method"],
@@ -116,23 +112,13 @@ def method_options(taken: Collection[str]) -> list[click.Option]:
 def noise_options() -> list[click.Option]:
     """An option for each value of any noise model."""
     section = "Known noise (repeat an option to give each channel its own value)"
-    options: list[click.Option] = [
-        SectionOption(
-            [flag(field), field],
-            multiple=True,
-            metavar="NUMBER|MAP",
-            help=f"{_offered(MODELS[names[0]])[field][1].help} [{', '.join(names)}]",
-            section=section,
-        )
-        for field, names in _model_fields().items()
-    ]
+    option = partial(SectionOption, multiple=True, section=section)
+    options: list[click.Option] = []
+    for field, names in _model_fields().items():
+        text = f"{_offered(MODELS[names[0]])[field][1].help} [{', '.join(names)}]"
+        options.append(option([flag(field), field], metavar="NUMBER|MAP", help=text))
     text = "The noise correlation between neighbouring pixels: one number, or Y,X or Z,Y,X."
-    return [
-        *options,
-        SectionOption(
-            ["--correlation"], multiple=True, metavar="NUMBER[,..]", help=text, section=section
-        ),
-    ]
+    return [*options, option(["--correlation"], metavar="NUMBER[,..]", help=text)]
 
 
 def build_method(ctx: click.Context) -> Method:
@@ -153,10 +139,10 @@ def build_method(ctx: click.Context) -> Method:
     return METHODS[name](**given)
 
 
-def build_noise(name: str | Path, values: Mapping[str, Any]) -> str | tuple[NoiseModel, ...]:
+def build_noise(values: Mapping[str, Any]) -> str | tuple[NoiseModel, ...]:
     """The models of a file or of the values that were given, or else the name to estimate."""
     given = {field: values[field] for field in (*_model_fields(), "correlation") if values[field]}
-    chosen = chosen_noise(name, values["corner"])
+    name, chosen = values["noise"], chosen_noise(values["noise"], values["corner"])
     if not given:
         return chosen
     if isinstance(name, Path):
