@@ -1,8 +1,9 @@
 """How often `check` fails damaged results and passes good ones, and how near its improvement is.
 
 The truth decides what counts. A result is good if it is at most 1 dB behind the best of `Auto`,
-`NLM` and the best blur. It is damaged if it was made with a fault, and the fault matters: it is
-2 dB behind `Auto` for smoothing, and 1 dB for steps. Erased spots and lost intensity always count.
+`NLM` and the best blur; NLM and TNL must also keep the total intensity within 3%. A result is
+damaged if it was made with a fault, and the fault matters: it is 2 dB behind `Auto` for smoothing,
+and 1 dB for steps. Erased spots and lost intensity always count.
 """
 
 import collections
@@ -45,8 +46,8 @@ def made(image, truth, axes, rng):
     options = {"axes": axes, "time_radius": "auto" if "T" in axes else 0}
     noise = nl.estimate_noise(image, axes=axes)
 
-    def denoised(method):
-        return nl.denoise(image, method, noise=noise, **options).astype(float)
+    def denoised(method, **more):
+        return nl.denoise(image, method, noise=noise, **options, **more).astype(float)
 
     default, width = denoised(nl.Auto()), best_width(image, truth, axes)
     blur, error = blurred(image, axes, width), np.sqrt(np.mean((default - truth) ** 2))
@@ -59,6 +60,7 @@ def made(image, truth, axes, rng):
             "Auto, strength 1.2": denoised(nl.Auto(1.2)),
             "Half of Auto's error": (default + truth) / 2,
             "NLM": denoised(nl.NLM()),
+            "NLM, tuned": denoised(nl.NLM(), tune=True),
             "TNL": denoised(nl.TNL()),
             "Best blur": blur,
         },
@@ -108,11 +110,16 @@ def trials(image, truth, axes, seed):
     ]
     true = {name: db for _, name, *_, db in found}
     best = max(true[name] for name in ("Auto", "NLM", "Best blur"))
-    return [
-        (kind, name, raw, result, db)
-        for kind, name, raw, result, db in found
-        if (db > best - 1 if kind == "good" else true["Auto"] - db > BEHIND_DB.get(kind, -np.inf))
-    ]
+
+    def is_kept(result):
+        return abs(result.mean() - image.mean()) < 0.03 * (truth.mean() - np.quantile(truth, 0.01))
+
+    def counts(kind, name, raw, result, db):
+        if kind == "good":
+            return db > best - 1 and (name not in ("NLM", "TNL") or is_kept(result))
+        return true["Auto"] - db > BEHIND_DB.get(kind, -np.inf)
+
+    return [one for one in found if counts(*one)]
 
 
 def development_cases(data):

@@ -21,7 +21,7 @@ from scipy import ndimage
 from napari_nonlocal.analysis.check.probe import PROBE, draw_probe
 from napari_nonlocal.analysis.check.residual import MOST_OUTLIERS, OUTLIER
 from napari_nonlocal.analysis.check.spectra import BANDS, Spectra
-from napari_nonlocal.analysis.check.windows import Window
+from napari_nonlocal.analysis.check.windows import LEAST_VARIANCE, Window
 from napari_nonlocal.errors import Notice
 from napari_nonlocal.methods.auto import Auto
 from napari_nonlocal.noise import Gaussian
@@ -35,7 +35,8 @@ _EMPTY = 0.01
 #: `Auto`'s error in a band is as often within this factor of n d as not, which is what a Wiener
 #: filter's would be. It is far larger where detail was lost.
 _USUAL_FACTOR = 2.0
-#: A result fails if it is this far behind the image, or behind a blur.
+#: A result fails if it is this far behind the image or a blur; or, by smoothing more, twice as far
+#: behind the pilot.
 _BEHIND_DB = 0.5
 #: The least power to remove, as a share of what the pilot does. A strength of 0.7 gives 0.49.
 _LEAST_REMOVED = 0.45
@@ -69,10 +70,7 @@ class Risks:
     def with_erased(self, share: float) -> "Risks":
         """With single pixels that were erased, whose power is this share of the supposed noise."""
         unseen = np.clip(share * self.noise - self.error, 0, 0.9 * self.noise)
-        errors = {
-            name: getattr(self, name) + unseen
-            for name in ("error", "least", "most", "pilot", "blur")
-        }
+        errors = {name: getattr(self, name) + unseen for name in ("error", "most", "pilot", "blur")}
         return replace(self, noise=self.noise - unseen, **errors)
 
     def within(self, low: float, high: float) -> "Risks":
@@ -99,7 +97,7 @@ class Risks:
             yield Notice(
                 "false-structure", "The result has sharp edges that the raw image does not support."
             )
-        if min(behind, (self.pilot + self.smoothed) / factor) > self.pilot:
+        if min(behind, (self.pilot + self.smoothed) / factor**2) > self.pilot:
             yield Notice("lost-structure", "Detail was smoothed away that gentler denoising keeps.")
         if behind > self.noise:
             yield Notice("worse", "The result is further from the truth than the image was.")
@@ -209,7 +207,7 @@ def _sums(spectra: Spectra, variance: np.ndarray, *blocks: np.ndarray) -> dict[s
         return summed((x, x), (image - x, image - x), (image - x, y), (image - x, q))
 
     removed, usual = np.sum((image - result) ** 2, axis=1), np.sum(q**2, axis=1)
-    tested = usual > noise.sum(axis=1) / 2
+    tested = (usual > noise.sum(axis=1) / 2) & (levels > LEAST_VARIANCE * levels.mean())
     sigma = np.sqrt(variance * spectra.by_pixel(ratios))
     return {
         "noise": summed((noise, 1), (noise, noise), (noise, spectra.uncertainty), (y, y)),
@@ -278,7 +276,9 @@ def _risks(sums: Mapping[str, Any]) -> Risks:
     usual = np.sqrt(noise * passed * np.minimum(noise * passed, zz))
     pilots = _likely_errors(sure, 2 * squares + uncertainty**2, usual, noise)
     own, blur = (excess(*sums[name][:, used]) for name in ("result", "blur"))
-    least, error, most = np.maximum(pilots + own.sum(), pilots / 2)
+    # The fit is not exact for other filters; a fifth of the difference may be wrong.
+    totals = pilots + own.sum() + np.array([-1, 0, 1]) * abs(own.sum()) / 5
+    least, error, most = np.maximum(totals, pilots / 2)
     xx, rr, ry, rq = sums["result"][:, used]
     apart, share = rr + qq - 2 * rq, rr.sum() / noise.sum()
     # The fit takes true detail that the pilot lacks for noise. But no filter of the image removes

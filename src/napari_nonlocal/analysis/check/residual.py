@@ -137,7 +137,7 @@ class Residual:
         result, wider = np.nan_to_num(self.result), [3 * side if side > 1 else 1 for side in box]
         contrast = ndimage.uniform_filter(result, box) - ndimage.uniform_filter(result, wider)
         mean = ndimage.uniform_filter(self.values, box)[where]
-        return bool(np.mean(-contrast[where] / mean > 0.5) > 0.5)
+        return bool(np.mean(np.abs(contrast[where] + mean) < np.abs(mean) / 2) > 0.5)
 
 
 def _outliers(scores: np.ndarray, valid: np.ndarray, allowed: float) -> np.ndarray:
