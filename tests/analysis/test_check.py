@@ -130,6 +130,12 @@ def test_changed_light_fails(factor):
     assert "light" in kinds(image, 100 + factor * (clean - 100))
 
 
+def test_less_than_a_photon_is_no_lost_spot():
+    clean = ndi.gaussian_filter(3000.0 * (np.random.default_rng(0).random((192, 192)) < 0.001), 1.5)
+    image = np.random.default_rng(1).poisson(clean)
+    assert not nl.check(image, ndi.gaussian_filter(image, 0.26, output=float)).map.any()
+
+
 def test_a_result_in_other_units_is_told_so():
     image, clean = exposed(CELLS, 30)
     found = nl.check(image, clean / clean.max(), noise=nl.PoissonGaussian(2, 100))

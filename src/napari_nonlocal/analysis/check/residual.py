@@ -70,7 +70,9 @@ class Residual:
         both = np.reshape([self.levels, spectra.patch_means(self.stated)], (2, *spectra.grid))
         around = ndimage.uniform_filter(both, (1, 1, 1, 3, 3), mode="nearest")
         own, smooth = (one[0] / np.where(both[1] > 0, one[1], np.inf) for one in (both, around))
-        return self.stated * spectra.by_pixel(np.maximum(own * cautious, smooth).clip(1e-4))
+        measured = self.stated * spectra.by_pixel(np.maximum(own * cautious, smooth).clip(1e-4))
+        # Noise of less than a photon is too sparse to measure.
+        return np.maximum(measured, np.minimum(self.stated, self.photon**2) * cautious)
 
     def failures(self) -> Iterator[tuple[str, np.ndarray]]:
         """Yield the name of each test, and a block of its z-scores that is 0 where it passes."""
