@@ -24,6 +24,7 @@ from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 import napari_nonlocal as nl
 from napari_nonlocal import samples
 from napari_nonlocal.widgets.denoise.gallery import Gallery
+from napari_nonlocal.widgets.layers.view import camera_of
 
 NOISY, CLEAN = samples.cells(size=128), samples.cells(size=128, clean=True)
 
@@ -128,7 +129,7 @@ def test_the_wipe_shows_the_original_to_the_left_of_a_drag(qtbot, viewer, open_w
     click(widget.wipe.switch)
     assert len(viewer.layers) == 2
     differs = np.flatnonzero((wiped != viewer.screenshot(flash=False)[..., 0]).any(axis=0))
-    assert np.ptp(differs) == pytest.approx(60 * viewer.scene.camera.zoom, abs=4)
+    assert np.ptp(differs) == pytest.approx(60 * camera_of(viewer).zoom, abs=4)
 
 
 def test_the_wipe_follows_the_slice_and_ends_with_its_result(qtbot, viewer, open_widget):

@@ -15,7 +15,7 @@ from napari.layers import Image, Labels, Shapes
 from napari_nonlocal.widgets.layers.axes import axes_of, choose_axes, with_role
 from napari_nonlocal.widgets.layers.overlays import mask_on_grid, on_grid
 from napari_nonlocal.widgets.layers.results import part_layer
-from napari_nonlocal.widgets.layers.view import current_slice, visible_region, whole
+from napari_nonlocal.widgets.layers.view import camera_of, current_slice, visible_region, whole
 
 
 def image(*shape, **options):
@@ -91,11 +91,11 @@ def test_the_current_slice_counts_in_the_layers_own_units_and_axes():
 def test_the_visible_region_is_the_one_that_napari_draws(qtbot, make_napari_viewer):
     viewer = make_napari_viewer(show=True)
     layer = viewer.add_layer(image(500, 600, scale=(2, 1), translate=(30, -20), rotate=15))
-    viewer.scene.camera.zoom *= 6
+    camera_of(viewer).zoom *= 6
     viewer.screenshot(flash=False)
     found = [[span.start, span.stop - 1] for span in visible_region(viewer, layer)]
     np.testing.assert_allclose(found, layer.corner_pixels.T, atol=1)
-    viewer.scene.camera.center = (1e5, 0)
+    camera_of(viewer).center = (1e5, 0)
     assert visible_region(viewer, layer) is None
 
 

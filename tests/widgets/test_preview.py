@@ -5,6 +5,7 @@ from napari.utils.key_bindings import coerce_keybinding
 
 import napari_nonlocal as nl
 from napari_nonlocal import samples
+from napari_nonlocal.widgets.layers.view import camera_of
 
 NOISY = samples.cells(size=160)
 STACK = samples.tissue(size=64, planes=6)[0]
@@ -30,10 +31,10 @@ def start(qtbot, widget):
 def test_it_follows_pan_and_zoom_and_equals_the_full_run(qtbot, viewer, open_widget, name, method):
     source = viewer.add_image(NOISY, scale=(2, 2), rotate=30, affine=np.diag([1.5, 1, 1]))
     widget, full = open_widget(name), nl.denoise(NOISY, method(), tune=True, spacing=_steps(source))
-    viewer.scene.camera.zoom *= 8
+    camera_of(viewer).zoom *= 8
     first = assert_shows(start(qtbot, widget), source, full)
     assert preview_of(widget).data.size < NOISY.size / 4
-    viewer.scene.camera.center = source.data_to_world((20, 140))
+    camera_of(viewer).center = source.data_to_world((20, 140))
     rows, columns = assert_shows(settle(qtbot, widget), source, full)
     assert (rows, columns) != first
     assert rows.start <= 20 < rows.stop
@@ -100,7 +101,7 @@ def test_it_follows_the_painting_of_a_mask(qtbot, viewer, open_widget):
 def test_it_reads_little_of_a_huge_layer(qtbot, viewer, open_widget):
     store = Store((100_000, 1024, 1024), (1, 256, 256))
     viewer.add_image(store, contrast_limits=(0, 60))
-    viewer.scene.camera.zoom *= 8
+    camera_of(viewer).zoom *= 8
     widget = open_widget("Non-local means")
     click(widget.method.paper_button)  # Restoring the intensity takes a wide margin.
     start(qtbot, widget)

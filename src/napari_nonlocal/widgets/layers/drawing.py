@@ -8,7 +8,7 @@ from napari.components import ViewerModel
 from napari.layers import Image, Vectors
 
 from napari_nonlocal.widgets.layers.metadata import KEY, geometry
-from napari_nonlocal.widgets.layers.view import to_data
+from napari_nonlocal.widgets.layers.view import camera_of, to_data
 
 DRAG_HINT = "To pan, hold the space bar."
 _LINE_WIDTH = 2  # In pixels of the screen.
@@ -57,6 +57,6 @@ def draw_path(viewer: ViewerModel, layer: Vectors, points: np.ndarray) -> None:
         layer.data = vectors
     steps = to_data(viewer, layer, np.eye(viewer.dims.ndim)[list(viewer.dims.displayed)])
     corner = to_data(viewer, layer, np.zeros((1, viewer.dims.ndim)))
-    width = _LINE_WIDTH * np.linalg.norm(steps[-1] - corner) / viewer.scene.camera.zoom
+    width = _LINE_WIDTH * np.linalg.norm(steps[-1] - corner) / camera_of(viewer).zoom
     if layer.edge_width != width:
         layer.edge_width = width

@@ -20,6 +20,19 @@ SETTLE_MILLISECONDS = 30
 PREVIEW_WIDTH = 2560
 
 
+def camera_of(viewer: ViewerModel) -> Any:
+    """Before napari 0.9, the camera belongs to the viewer itself."""
+    return getattr(viewer, "scene", viewer).camera
+
+
+def _view_size(viewer: Any) -> np.ndarray:
+    """The screen pixels that show one layer. Before napari 0.9, they have no public name."""
+    is_new = hasattr(viewer, "canvas")
+    return np.array(
+        viewer.canvas.viewbox_size(viewer.layers) if is_new else viewer._get_viewbox_size()
+    )
+
+
 def whole(layer: Layer) -> Box:
     """All of a layer."""
     return tuple(slice(0, length) for length in finest(layer).shape)
@@ -66,8 +79,8 @@ def visible_region(viewer: ViewerModel, layer: Layer) -> Box | None:
     """
     if (plane := current_slice(viewer, layer)) is None:
         return None
-    camera = viewer.scene.camera
-    half = np.array(viewer.canvas.viewbox_size(viewer.layers)) / camera.zoom / 2
+    camera = camera_of(viewer)
+    half = _view_size(viewer) / camera.zoom / 2
     corners = np.tile(np.array(viewer.dims.point, float), (4, 1))
     signs = np.array(list(itertools.product((-1, 1), repeat=2)))
     corners[:, list(viewer.dims.displayed)] = np.array(camera.center[-2:]) + signs * half
@@ -101,14 +114,15 @@ def bring_into_view(viewer: ViewerModel, layer: Layer) -> None:
     if visible_region(viewer, layer) is None:
         shown = displayed_axes(viewer, layer)
         sizes = (np.abs(matrix[:-1, :-1]) @ shape[: layer.ndim])[shown]
-        viewer.scene.camera.center = tuple(centre[shown])
-        viewer.scene.camera.zoom = min(np.array(viewer.canvas.size) / sizes)
+        camera_of(viewer).center = tuple(centre[shown])
+        camera_of(viewer).zoom = min(_view_size(viewer) / sizes)
 
 
 def view_events(viewer: ViewerModel) -> list[Any]:
     """The events after which other pixels may be visible."""
-    camera, dims = viewer.scene.camera.events, viewer.dims.events
-    moves = [camera.center, camera.zoom, viewer.canvas.events.size]
+    camera, dims = camera_of(viewer).events, viewer.dims.events
+    resizes = [viewer.canvas.events.size] if hasattr(viewer, "canvas") else []
+    moves = [camera.center, camera.zoom, *resizes]
     return [*moves, dims.point, dims.order, dims.ndisplay]
 
 
