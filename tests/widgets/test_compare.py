@@ -41,9 +41,9 @@ def true_gain(result):
     return 20 * np.log10(np.std(NOISY - CLEAN) / np.sqrt(np.mean((result - CLEAN) ** 2)))
 
 
-def saved_table(plots, monkeypatch, path):
+def saved_table(qtbot, widget, monkeypatch, path):
     answer_dialogs(monkeypatch, path)
-    click(plots.csv_button)
+    press(qtbot, widget, widget.compare.plots.csv_button)
     headings, *rows = csv.reader(path.read_text("utf-8-sig").splitlines())
     return dict(zip(headings, np.array(rows, float).T, strict=True))
 
@@ -192,7 +192,7 @@ def test_the_profile_is_in_micrometres_and_is_saved(qtbot, viewer, denoised, mon
     pick(plots.kind, "Along a line")
     drag(plots.drawing, source, (10, 20), (90, 20))
     qtbot.waitUntil(lambda: len(curves(qtbot, plots.plot)["after"]) == 81)
-    table = saved_table(plots, monkeypatch, tmp_path / "line.csv")
+    table = saved_table(qtbot, widget, monkeypatch, tmp_path / "line.csv")
     np.testing.assert_allclose(table["distance (µm)"], 0.2 * np.arange(81))
     np.testing.assert_array_equal(table["before"], NOISY[10:91, 20])
     np.testing.assert_array_equal(table["after"], result.data[10:91, 20])
@@ -214,7 +214,7 @@ def test_a_movie_gets_a_trace_for_a_box(qtbot, viewer, open_widget, monkeypatch,
     drag(plots.drawing, source, (4, 10, 40), (4, 4, 18))
     expected = np.nanmean(movie[:, 4:11, 18:], axis=(1, 2), dtype=float)
     qtbot.waitUntil(lambda: np.allclose(plots.table.get("before", 0), expected))
-    table = saved_table(plots, monkeypatch, tmp_path / "trace.csv")
+    table = saved_table(qtbot, widget, monkeypatch, tmp_path / "trace.csv")
     np.testing.assert_allclose(table["time (ms)"], 50 * np.arange(9))
     np.testing.assert_allclose(table["after"], np.nanmean(result[:, 4:11, 18:], (1, 2)), 1e-5)
 

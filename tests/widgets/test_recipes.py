@@ -17,10 +17,10 @@ STACK = samples.tissue(size=48, planes=5)
 
 
 def click(qtbot, recipes, button):
-    recipes.message.say("")
+    recipes.runner.message.say("")
     button.native.click()
-    qtbot.waitUntil(lambda: recipes.message.value not in ("", "Working…"), timeout=PATIENCE)
-    return recipes.message.value
+    qtbot.waitUntil(lambda: not recipes.runner.busy, timeout=PATIENCE)
+    return recipes.runner.message.value
 
 
 def copied(qtbot, widget, title):
@@ -98,7 +98,7 @@ def test_files_that_cannot_be_used_are_named(qtbot, viewer, open_widget, tmp_pat
     assert "do not fit this layer" in click(qtbot, recipes, recipes.load_button)
     answer_dialogs(monkeypatch, path / "inside a file.json")
     click(qtbot, recipes, recipes.save_button)
-    assert recipes.message.tone == "error"
+    assert recipes.runner.message.tone == "error"
 
 
 def test_a_recipe_whose_noise_does_not_fit_is_warned_of(

@@ -3,7 +3,18 @@
 import numpy as np
 import pytest
 import tifffile
-from gui import PATIENCE, click, items, pick, press, recipe_of, type_into, unfold
+from gui import (
+    PATIENCE,
+    answer_dialogs,
+    click,
+    items,
+    pick,
+    press,
+    preview_of,
+    recipe_of,
+    type_into,
+    unfold,
+)
 from napari.layers import Labels
 from phantoms import rings, two_phases
 from scenes import noisy
@@ -86,14 +97,15 @@ def test_a_segmentation_of_another_image_is_not_taken(qtbot, viewer, open_widget
     assert widget.method.phases.value is labels
 
 
-def test_a_recipe_asks_for_its_labels(qtbot, viewer, open_widget, tmp_path):
+def test_a_recipe_asks_for_its_labels(qtbot, viewer, open_widget, tmp_path, monkeypatch):
     labels = two_phases((96, 96)).astype(int)
     recipe = nl.plan(SHAPES, nl.SNL(), labels=labels, tune=True)
     write_recipe(recipe, tmp_path / "recipe.json")
     viewer.add_image(SHAPES)
     layer, widget = viewer.add_labels(labels), open_widget(SNL)
-    widget.recipes.load(tmp_path / "recipe.json")
-    qtbot.waitUntil(lambda: "Phases from" in widget.recipes.message.value)
+    answer_dialogs(monkeypatch, tmp_path / "recipe.json")
+    widget.recipes.load_button.native.click()
+    qtbot.waitUntil(lambda: "Phases from" in widget.recipes.runner.message.value)
     assert "made with your own labels" in press(qtbot, widget)
     pick(widget.method.phases, layer.name)
     press(qtbot, widget)
@@ -120,10 +132,10 @@ def test_the_segmentation_has_a_live_preview(qtbot, viewer, open_widget, end):
     def wait_for(phases, plane):
         expected = nl.segment(stack, phases)[plane : plane + 1]
         qtbot.waitUntil(
-            lambda: np.array_equal(getattr(widget.preview.layer, "data", 0), expected),
+            lambda: np.array_equal(getattr(preview_of(widget), "data", 0), expected),
             timeout=PATIENCE,
         )
-        assert widget.preview.layer.translate[0] == plane
+        assert preview_of(widget).translate[0] == plane
 
     click(widget.preview.switch)
     wait_for(2, 0)

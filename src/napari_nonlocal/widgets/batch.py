@@ -5,19 +5,25 @@ from collections import deque
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from magicgui.types import FileDialogMode
 from magicgui.widgets import CheckBox, ComboBox, FileEdit, PushButton, Select
 from napari.components import ViewerModel
-from qtpy.QtCore import Qt, QTimer
+from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QSizePolicy
 
+from napari_nonlocal.batch.options import BatchOptions
+from napari_nonlocal.batch.run import Batch
+from napari_nonlocal.batch.summary import SummaryRow, tally
 from napari_nonlocal.errors import InputError
 from napari_nonlocal.io.names import OUTPUT_FORMATS
+from napari_nonlocal.io.recipes import read_recipe
 from napari_nonlocal.methods.auto import Auto
 from napari_nonlocal.pipeline.conversions import Conversion
 from napari_nonlocal.pipeline.progress import Progress
+from napari_nonlocal.pipeline.recipe import Recipe
+from napari_nonlocal.widgets.controls import switches
 from napari_nonlocal.widgets.controls.axes import ROLES
 from napari_nonlocal.widgets.controls.layer_choice import LayerChoice
 from napari_nonlocal.widgets.controls.layout import Column, Fold, Form
@@ -27,18 +33,9 @@ from napari_nonlocal.widgets.controls.note import Advice, Tone
 from napari_nonlocal.widgets.controls.panel import Panel
 from napari_nonlocal.widgets.controls.profile_picker import ProfilePicker
 from napari_nonlocal.widgets.controls.runner import Run, Runner
-from napari_nonlocal.widgets.controls.switches import (
-    REPAIRED_BY,
-    joint_switch,
-    repair_switches,
-    time_switch,
-)
 from napari_nonlocal.widgets.layers.axes import UNNAMED
 from napari_nonlocal.widgets.layers.metadata import record
 from napari_nonlocal.widgets.reader import add_layers, read_layers
-
-if TYPE_CHECKING:
-    from napari_nonlocal.batch.summary import SummaryRow
 
 _AUTOMATIC, _FROM_FILE, _FROM_LAYER = "Automatic for each file", "A recipe file", "A result layer"
 _REPLACE = "Replace existing results"
@@ -50,7 +47,6 @@ _TASKS = {
     "Counts to photons": Conversion("photons"),
     "Photons to counts": Conversion("counts", "photons"),
 }
-_POLL_MILLISECONDS = 200
 
 
 class BatchWidget(Panel):
@@ -75,10 +71,7 @@ class BatchWidget(Panel):
         self.extend([Form(self.folder, self.files, self.output), self._settings()])
         self.extend([self._options(), self._results()])
         self.pin(self.runner, self.run_button)
-        self._timer = QTimer(self.native)
-        self._timer.timeout.connect(self._show_arrived)
-        self._timer.setInterval(_POLL_MILLISECONDS)
-        self.on_close(lambda: self._timer.stop() if self.has_widgets else None)
+        self.runner.ticked.connect(self._show_arrived)
 
     def _settings(self) -> Column:
         self.task = ComboBox(
@@ -108,9 +101,9 @@ class BatchWidget(Panel):
             choices=[(text, None if role == UNNAMED else role) for role, text in ROLES.items()],
             tooltip="How to treat stacks whose file does not say if they are depth or time.",
         )
-        self.use_time = time_switch("In movies, use neighbouring frames")
-        self.joint = joint_switch(text="Denoise RGB channels jointly", value=True)
-        self.repairs = repair_switches()
+        self.use_time = switches.time_switch("In movies, use neighbouring frames")
+        self.joint = switches.joint_switch(text="Denoise RGB channels jointly", value=True)
+        self.repairs = switches.repair_switches()
         parts = {
             _AUTOMATIC: self.method,
             _FROM_FILE: Form(self.recipe),
@@ -119,6 +112,7 @@ class BatchWidget(Panel):
         labels, guide = Form(self.labels_path), Form(self.guide_path)
         denoising = Column(Form(self.source), *parts.values(), labels, guide, self.use_time)
         column = Column(Form(self.task), denoising, self.profile, Form(self.stacks))
+        for_automatic = self.method.advanced, self.use_time, self.joint, *self.repairs.values()
 
         def show_chosen() -> None:
             for choice, part in parts.items():
@@ -126,15 +120,10 @@ class BatchWidget(Panel):
             is_recipe, kind = self.source.value != _AUTOMATIC, self.method.chosen
             labels.visible = self.labels_path.enabled = is_recipe or kind.takes_labels
             guide.visible = self.guide_path.enabled = is_recipe or kind.takes_guide
-            for control in (
-                self.method.advanced,
-                self.use_time,
-                self.joint,
-                *self.repairs.values(),
-            ):
-                control.enabled = self.source.value == _AUTOMATIC and not self.task.value
+            for control in for_automatic:
+                control.enabled = not (is_recipe or self.task.value)
             denoising.visible = not self.task.value
-            self.profile.visible = self.source.value == _AUTOMATIC or bool(self.task.value)
+            self.profile.visible = not is_recipe or bool(self.task.value)
             self.run_button.text = "Convert all" if self.task.value else "Denoise all"
 
         for choice in (self.source, self.task, self.method.kind):
@@ -219,8 +208,11 @@ class BatchWidget(Panel):
         # A cancelled run may still report a file; it then goes to the queue of that run.
         arrived = self._arrived = deque()
 
-        def work(progress: Progress) -> Any:
-            batch = _batch(inputs, output, recipe, settings, options)
+        def work(progress: Progress) -> Batch:
+            if recipe is not None:
+                is_file = isinstance(recipe, Path)
+                settings["recipe"] = read_recipe(recipe) if is_file else Recipe.from_dict(recipe)
+            batch = Batch(inputs, f"{output}/", BatchOptions(**settings), **options)
             for row in batch.run(progress=lambda share, file: progress(share, 1)):
                 arrived.append(row)
             return batch
@@ -229,12 +221,9 @@ class BatchWidget(Panel):
         self.rows = []
         self.results.reset_choices()
         self.details.say("")
-        self._timer.start()
         return Run(work, self._finish)
 
     def _finish(self, batch: Any) -> None:
-        from napari_nonlocal.batch.summary import tally
-
         self._show_arrived()
         failed = any(row.status == "failed" for row in self.rows)
         text = f"{tally(self.rows)} The summary is in {batch.summary.name}."
@@ -252,8 +241,6 @@ class BatchWidget(Panel):
             self.results.set_choice(_entry(at, self.rows[at]), at)
             self.results.native.scrollToBottom()
             self._report.visible = True
-        if not self.runner.busy:
-            self._timer.stop()
 
     def _entries(self, _: Any) -> list[tuple[str, int]]:
         return [(_entry(at, row), at) for at, row in enumerate(self.rows)]
@@ -262,29 +249,19 @@ class BatchWidget(Panel):
         for row in (self.rows[at] for at in self.results.value[:1]):
             opening = f"Noise: {row.noise}." if row.noise else ""
             if row.gain_db is not None:
-                opening += f" Estimated gain: {row.gain_db:.1f} dB."
+                opening += f" Estimated improvement: {row.gain_db:.1f} dB."
             tone: Tone = "error" if row.status == "failed" else "plain"
             self.details.tell(row.notices, self._fixes(), tone, opening)
 
     def _fixes(self) -> Fixes:
         """Each button changes a setting. The user then runs the batch again."""
-
-        def fix(label: str, control: Any, value: Any) -> Fix:
-            def apply() -> None:
-                control.value = value
-                self.details.say(f"Changed. Press “{self.run_button.text}” again.")
-
-            return Fix(label, apply)
-
-        roles = [fix(ROLES[role], self.stacks, role) for role in "ZT"]
-        return {
+        then = partial(self.details.say, f"Changed. Press “{self.run_button.text}” again.")
+        fix = partial(Fix.setting, then=then)
+        return switches.repair_fixes(self.repairs, then) | {
             "exists": [fix(_REPLACE, self.overwrite, True)],
             "imagej": [fix("Save as ImageJ TIFF", self.file_format, "imagej")],
-            "unnamed-axis": roles,
+            "unnamed-axis": [fix(ROLES[role], self.stacks, role) for role in "ZT"],
             "movie": [fix("Use neighbouring frames", self.use_time, True)],
-        } | {
-            kind: [fix(self.repairs[name].text, self.repairs[name], True)]
-            for kind, name in REPAIRED_BY.items()
         }
 
     def _prepare_opening(self) -> Run:
@@ -298,21 +275,7 @@ class BatchWidget(Panel):
         )
 
 
-def _batch(
-    inputs: list[Path], output: Path, recipe: Any, settings: dict[str, Any], options: dict[str, Any]
-) -> Any:
-    """Create the batch. This imports libraries and reads files, so call it off the GUI thread."""
-    from napari_nonlocal.batch.options import BatchOptions
-    from napari_nonlocal.batch.run import Batch
-    from napari_nonlocal.io import read_recipe
-    from napari_nonlocal.pipeline.recipe import Recipe
-
-    if recipe is not None:
-        recipe = read_recipe(recipe) if isinstance(recipe, Path) else Recipe.from_dict(recipe)
-    return Batch(inputs, f"{output}/", BatchOptions(recipe=recipe, **settings), **options)
-
-
-def _entry(at: int, row: "SummaryRow") -> str:
+def _entry(at: int, row: SummaryRow) -> str:
     series = f" ({row.series})" if row.series else ""
     return f"{_MARKS[row.status]} {at + 1}. {row.file.name}{series}"
 

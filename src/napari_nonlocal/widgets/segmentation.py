@@ -4,10 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import CheckBox
 from napari.components import ViewerModel
 from napari.layers import Labels, Shapes
-from superqt.utils import qdebounced
 
 from napari_nonlocal.methods.snl.segmentation import ChanVese
 from napari_nonlocal.pipeline.image.axes import is_lazy
@@ -16,26 +14,17 @@ from napari_nonlocal.pipeline.progress import Progress
 from napari_nonlocal.pipeline.segmentation import plan_segmentation
 from napari_nonlocal.pipeline.tiling.tile_map import TileMap
 from napari_nonlocal.widgets.controls.axes import AxesControl
-from napari_nonlocal.widgets.controls.background import Background
 from napari_nonlocal.widgets.controls.layer_choice import LayerChoice
 from napari_nonlocal.widgets.controls.layout import Fold, Form
-from napari_nonlocal.widgets.controls.messages import error_text
-from napari_nonlocal.widgets.controls.note import Note
+from napari_nonlocal.widgets.controls.live_preview import LivePreview
 from napari_nonlocal.widgets.controls.panel import Panel
 from napari_nonlocal.widgets.controls.runner import Run, Runner
 from napari_nonlocal.widgets.controls.settings_form import SettingsForm
 from napari_nonlocal.widgets.layers.metadata import derived_labels, finest, given_noise
 from napari_nonlocal.widgets.layers.overlays import mask_on_grid
 from napari_nonlocal.widgets.layers.request import Cached, as_dask, result_in
-from napari_nonlocal.widgets.layers.results import add_layer, phases_layer, remove_layers
-from napari_nonlocal.widgets.layers.view import (
-    PREVIEW_WIDTH,
-    SETTLE_MILLISECONDS,
-    middle,
-    required_view,
-    translation,
-    view_events,
-)
+from napari_nonlocal.widgets.layers.results import add_layer, phases_layer
+from napari_nonlocal.widgets.layers.view import PREVIEW_WIDTH, middle, required_view, translation
 
 #: Gives the labels on request, and each channel's settings with the means that were found.
 Planner = Callable[[Progress], tuple[TileMap, list[ChanVese]]]
@@ -110,71 +99,47 @@ class SegmentationWidget(Panel):
         return Run(work, done, layers=[layer])
 
 
-class PhasesPreview:
-    """While `switch` is on, a helper `layer` shows the phases of the part of the slice in view."""
+class PhasesPreview(LivePreview):
+    """Shows the phases in view. The means are found once, and kept while the view moves."""
 
     def __init__(self, widget: SegmentationWidget) -> None:
-        self.switch = CheckBox(
-            text="Preview",
-            tooltip="Show the phases of the visible part of this slice, and keep them up to date.",
-        )
-        self.status, self.background = Note(widget), Background(widget)
-        self.layer: Labels | None = None
+        tooltip = "Show the phases of the visible part of this slice, and keep them up to date."
+        super().__init__(widget, tooltip)
         self._widget, self._plan = widget, Cached()
-        self._update_soon = qdebounced(self._update, SETTLE_MILLISECONDS, parent=widget.native)
-        changes = widget.layer.changed, widget.mask.changed, widget.form.changed
-        for signal in (*changes, widget.axes.updated, self.switch.changed):
+        for signal in (widget.mask.changed, widget.form.changed, widget.axes.updated):
             signal.connect(self._plan_anew)
-        for event in view_events(widget.viewer):
-            widget.listen(event, self._schedule)
-        widget.set_on_close(self.switch, False)
 
     def _plan_anew(self) -> None:
         self._plan = Cached()
-        self._schedule()
-        if not self.switch.value:
+        self.schedule()
+
+    def _start(self) -> None:
+        source, plan = self._widget.layer.required(), self._widget.planner()
+        box = middle(required_view(self._viewer, source), PREVIEW_WIDTH)[: source.ndim]
+        if self.layers.keys() - {source}:
             self._clear()
-
-    def _schedule(self, *_: Any) -> None:
-        if self.switch.value:
-            self._update_soon()
-
-    def _update(self) -> None:
-        viewer, cached = self._widget.viewer, self._plan
-        if self.layer is not None and self.layer not in viewer.layers:  # The user deleted it.
-            self.switch.value = False
-        if not self.switch.value:
-            return
-        try:
-            source, plan = self._widget.layer.required(), self._widget.planner()
-            box = middle(required_view(viewer, source), PREVIEW_WIDTH)[: source.ndim]
-        except Exception as error:
-            self._clear(error)
-            return
+        cached = self._plan
 
         def work(progress: Progress) -> tuple[np.ndarray, list[ChanVese]]:
             labels, found = cached.get(lambda: plan(progress))
             return labels.compute(box, None, progress), found
 
         def done(outcome: tuple[np.ndarray, list[ChanVese]]) -> None:
-            place = translation(source, box)
-            if self.layer is None or self.layer.name != f"{source.name} phases preview":
-                self._clear()
-                self.layer = derived_labels(
-                    source, outcome[0], "phases preview", entries={"helper": True}, translate=place
-                )
-                add_layer(viewer, self.layer)
+            (labels, found), place = outcome, translation(source, box)
+            if source in self.layers:
+                self.layers[source].data, self.layers[source].translate = labels, place
             else:
-                self.layer.data, self.layer.translate = outcome[0], place
-            self.status.say(f"Preview: {_count(outcome[1])}")
+                self.layers[source] = derived_labels(
+                    source, labels, "phases preview", entries={"helper": True}, translate=place
+                )
+                add_layer(self._viewer, self.layers[source])
+            self.status.say(f"Preview: {_count(found)}")
 
-        self.background.start(work, done, self._clear)
+        self._background.start(work, done, self._fail)
 
-    def _clear(self, error: Exception | None = None) -> None:
-        self.background.cancel()
-        layer, self.layer = self.layer, None
-        remove_layers(self._widget.viewer, [layer] if layer else [])
-        self.status.say(error_text(error) if error else "", "warning" if error else "plain")
+    def _clear(self) -> None:
+        super()._clear()
+        self._plan = Cached()
 
 
 def _brightness(colors: Any) -> Any:
@@ -185,9 +150,6 @@ def _count(methods: list[ChanVese]) -> str:
     found = max(len(each.phase_means or ()) for each in methods)
     if found == 1:
         return "Nothing stands out from the noise, so every pixel has label 0."
-    count = (
-        f"{found} phases"
-        if found == methods[0].n_phases
-        else f"Only {found} phases stand out from the noise"
-    )
+    is_all = found == methods[0].n_phases
+    count = f"{found} phases" if is_all else f"Only {found} phases stand out from the noise"
     return f"{count}; the darkest is label 0, which is transparent."

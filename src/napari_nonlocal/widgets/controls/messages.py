@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from napari_nonlocal.errors import Notice
 from napari_nonlocal.io.errors import notice_of
@@ -39,12 +39,24 @@ REMEDIES = {
 
 _log = logging.getLogger("napari_nonlocal")
 
+Action = Callable[[], object]
+
 
 class Fix(NamedTuple):
     """A button that applies a remedy."""
 
     label: str
-    action: Callable[[], object]
+    action: Action
+
+    @classmethod
+    def setting(cls, label: str, control: Any, value: Any, then: Action = lambda: None) -> "Fix":
+        """A button that gives a control a value, and `then` goes on."""
+
+        def apply() -> None:
+            control.value = value
+            then()
+
+        return cls(label, apply)
 
 
 #: The buttons that a widget offers for each kind of error or notice.

@@ -7,13 +7,11 @@ from typing import Any, Literal
 from magicgui.widgets import Label, PushButton
 from napari.utils.theme import get_system_theme, get_theme
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import (
-    QSizePolicy,
-)
+from qtpy.QtWidgets import QSizePolicy
 
 from napari_nonlocal.errors import Notice
 from napari_nonlocal.widgets.controls.layout import Column, Row
-from napari_nonlocal.widgets.controls.messages import Fix, Fixes, with_remedy
+from napari_nonlocal.widgets.controls.messages import Fix, Fixes, error_text, with_remedy
 from napari_nonlocal.widgets.controls.panel import Panel
 
 _MOST_NOTICES = 2
@@ -57,6 +55,10 @@ class Note(Label):
         self._paint()
         if not text or self.native.parent() is not None:
             self.visible = bool(text)
+
+    def fail(self, error: Exception, tone: Tone = "error") -> None:
+        """Show an error, with its remedy."""
+        self.say(error_text(error), tone)
 
     def _paint(self, *_: Any) -> None:
         color = _TONES[theme_of(self._panel).type].get(self.tone)

@@ -9,6 +9,7 @@ from typing import Any
 
 from magicgui.widgets import ProgressBar, PushButton
 from napari.layers import Layer
+from psygnal import Signal
 
 from napari_nonlocal.pipeline.progress import Progress
 from napari_nonlocal.widgets.controls.background import Background, Task, Work
@@ -40,6 +41,9 @@ class Run:
 
 class Runner(Column):
     """The progress bar, Cancel button and message that a panel's buttons share."""
+
+    #: Emitted many times a second during a run, and when it starts and ends.
+    ticked = Signal()
 
     def __init__(self, panel: Panel) -> None:
         self.bar = ProgressBar(tooltip="The progress of the run.")
@@ -148,8 +152,10 @@ class Runner(Column):
         self.bar.native.setFormat("Preparing (slow on first use)…")
         if not running:
             self._layers = ()
+        self.ticked.emit()
 
     def _show_progress(self, task: Task) -> None:
+        self.ticked.emit()
         self.bar.value = int(min(task.fraction, 1) * self.bar.max)
         if task.fraction >= 1:
             self.bar.native.setFormat("Finishing…")

@@ -15,7 +15,6 @@ from napari_nonlocal.methods.nlm import NLM
 from napari_nonlocal.methods.snl import SNL
 from napari_nonlocal.methods.tnl import TNL
 from napari_nonlocal.pipeline.image.axes import Layout
-from napari_nonlocal.pipeline.recipe import Recipe
 from napari_nonlocal.widgets.controls.layout import Fold, Form, Row
 from napari_nonlocal.widgets.controls.messages import duration
 from napari_nonlocal.widgets.controls.panel import Panel
@@ -27,17 +26,11 @@ from napari_nonlocal.widgets.denoise.preview import Preview
 from napari_nonlocal.widgets.denoise.recipes import Recipes
 from napari_nonlocal.widgets.denoise.saving import Saving
 from napari_nonlocal.widgets.denoise.wipe import Wipe
+from napari_nonlocal.widgets.layers import view
 from napari_nonlocal.widgets.layers.before_after import KEY, BeforeAfter
 from napari_nonlocal.widgets.layers.channels import stacked_box
 from napari_nonlocal.widgets.layers.request import Denoised
 from napari_nonlocal.widgets.layers.results import Pair, add_results, latest_pairs
-from napari_nonlocal.widgets.layers.view import (
-    SETTLE_MILLISECONDS,
-    bring_into_view,
-    required_slice,
-    whole,
-    with_all_channels,
-)
 
 _TOO_LARGE = (
     "The result is too large for memory, so its layer is computed slice by slice, and starts "
@@ -86,7 +79,9 @@ class DenoiseWidget(Panel):
             Row(self.run_button, self.saving.save_button),
         )
         # napari gives its sliders the range of a new layer only after it has selected it.
-        self._look_soon = qdebounced(self._look_at_layer, SETTLE_MILLISECONDS, parent=self.native)
+        self._look_soon = qdebounced(
+            self._look_at_layer, view.SETTLE_MILLISECONDS, parent=self.native
+        )
         self.layer.changed.connect(lambda: self._look_soon())
         form.updated.connect(self.preview.schedule)
         form.updated.connect(self._follow_results)
@@ -102,13 +97,9 @@ class DenoiseWidget(Panel):
         """The results that are compared and saved: the chosen layer, or the latest made of it."""
         return self._pairs
 
-    def load_recipe(self, recipe: Recipe) -> str:
-        """Fill the form from a recipe, and return a note if it does not fit the layer."""
-        return self.form.load(recipe)
-
     def _look_at_layer(self) -> None:
         if self.is_open and self.layer.value is not None:
-            bring_into_view(self.viewer, self.layer.value)
+            view.bring_into_view(self.viewer, self.layer.value)
 
     def _follow_results(self) -> None:
         if (pairs := latest_pairs(self.viewer, self.layer.value)) != self._pairs:
@@ -137,8 +128,8 @@ class DenoiseWidget(Panel):
             side = "result" if self.before_after.shows_before else "original"
             self.flip_button.text = f"Show {side} ({KEY})"
 
-    def _adopt(self, method: Method) -> None:
-        if type(method) is not self.method.chosen:
+    def _adopt(self, method: type[Method]) -> None:
+        if method is not self.method.chosen:
             self.method.kind.value = method.name
             self.method.reset(tune=True)
         self.preview.switch.value = True
@@ -147,9 +138,9 @@ class DenoiseWidget(Panel):
         # Not the preview's request: a script may have changed pixels in place, with no event.
         sources, request = self.form.fresh()
         one_slice = self.form.run_options.extent.value == "slice"
-        box = required_slice(self.viewer, sources[0]) if one_slice else whole(sources[0])
+        box = view.required_slice(self.viewer, sources[0]) if one_slice else view.whole(sources[0])
         if len(sources) == 1:
-            box = with_all_channels(box, Layout(request.image.data.shape, request.image.axes))
+            box = view.with_all_channels(box, Layout(request.image.data.shape, request.image.axes))
         label, context = self.form.run_name(request, box), self.form.context()
         self.preview.switch.value = self.wipe.switch.value = False
         started = time.monotonic()
@@ -170,18 +161,16 @@ class DenoiseWidget(Panel):
     def _show_verdict(self, run: Denoised, opening: str) -> None:
         if run.check is None:
             is_pyramid = self._pairs[0][1].multiscale
-            self.runner.message.say(
-                _TOO_LARGE + " Its coarser levels are the source's." * is_pyramid
-            )
+            remark = " Its coarser levels are the source's." * is_pyramid
+            self.runner.message.say(_TOO_LARGE + remark)
             return
         self.before_after.show(before=False)
         opening += f" Estimated improvement: {run.check.gain_text}"
         if run.check.ok:
             self.runner.message.say(f"{opening} What was removed looks like noise.", "good")
         else:
-            fixes = self.form.fixes_for(
-                run.plan.recipe, partial(self.runner.start, self._prepare_run)
-            )
+            run_again = partial(self.runner.start, self._prepare_run)
+            fixes = self.form.fixes_for(run.plan.recipe, run_again)
             self.runner.message.tell(run.check.notices, fixes, opening=opening)
 
 

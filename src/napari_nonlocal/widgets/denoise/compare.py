@@ -22,17 +22,10 @@ from napari_nonlocal.widgets.controls.note import Note
 from napari_nonlocal.widgets.controls.panel import Panel
 from napari_nonlocal.widgets.controls.runner import Run, Runner
 from napari_nonlocal.widgets.denoise.plots import Plots
+from napari_nonlocal.widgets.layers import results
 from napari_nonlocal.widgets.layers.channels import unstacked
-from napari_nonlocal.widgets.layers.overlays import Deferred, on_grid
+from napari_nonlocal.widgets.layers.overlays import on_grid
 from napari_nonlocal.widgets.layers.request import Denoised
-from napari_nonlocal.widgets.layers.results import (
-    Pair,
-    add_layer,
-    box_of,
-    origins,
-    part_layer,
-    required_pairs,
-)
 from napari_nonlocal.widgets.layers.view import middle, required_slice, with_all_channels
 
 _RESIDUAL_LIMIT = 4.0
@@ -43,7 +36,11 @@ class Compare(Fold):
     """Acts on the results that `pairs()` gives. A lazy one is compared on its current slice."""
 
     def __init__(
-        self, panel: Panel, runner: Runner, pairs: Callable[[], list[Pair]], gallery: PushButton
+        self,
+        panel: Panel,
+        runner: Runner,
+        pairs: Callable[[], list[results.Pair]],
+        gallery: PushButton,
     ) -> None:
         self._viewer, self._pairs = panel.viewer, pairs
         self.residual_button = runner.button(
@@ -51,10 +48,10 @@ class Compare(Fold):
             "Show the original minus the result (the residual). It should look like noise.",
             self._prepare_residual,
         )
-        self.plots = Plots(panel, pairs)
+        self.plots = Plots(panel, runner, pairs)
         self.reference = LayerChoice(
             panel,
-            accept=lambda layer: layer not in origins,
+            accept=lambda layer: layer not in results.origins,
             nothing="None",
             label="Clean image",
             tooltip="The same field without noise, such as a mean of frames, in the same units.",
@@ -82,42 +79,41 @@ class Compare(Fold):
 
     def _compared_box(self, source: Image, result: Image) -> tuple[Denoised, Box]:
         """A result's run, and the box to compare in that, with all channels."""
-        run = origins[result].run
+        run = results.origins[result].run
         if not is_lazy(run.data):
             return run, run.box
         # The middle of the current slice, or of the only one that the result has.
-        spans = zip(box_of(result), required_slice(self._viewer, source), strict=True)
-        box = middle(
-            tuple(min(pair, key=lambda s: s.stop - s.start) for pair in spans), _LAZY_WIDTH
-        )
+        spans = zip(results.box_of(result), required_slice(self._viewer, source), strict=True)
+        shortest = tuple(min(pair, key=lambda span: span.stop - span.start) for pair in spans)
+        box = middle(shortest, _LAZY_WIDTH)
         return run, with_all_channels((*run.box[: -len(box)], *box), run.plan.source.layout)
 
-    def _reference_on(self, source: Image) -> Deferred:
-        if self.reference.value is None:
-            raise InputError("Choose a clean image first.")
-        return on_grid(self.reference.value, source)
-
     def _prepare_residual(self) -> Run:
-        pairs = required_pairs(self._pairs())
+        pairs = results.required_pairs(self._pairs())
         run, box = self._compared_box(*pairs[0])
 
         def done(residual: np.ndarray) -> None:
-            own = box[-len(box_of(pairs[0][1])) :]
+            own = box[-len(results.box_of(pairs[0][1])) :]
             channels = unstacked(residual, len(residual) if own != box else 1)
             for source, result in reversed(pairs):  # The first channel goes on top.
-                values = channels[origins[result].channel]
-                add_layer(self._viewer, _residual_layer(source, result, values, own))
+                values = channels[results.origins[result].channel]
+                results.add_layer(self._viewer, _residual_layer(source, result, values, own))
 
         return Run(partial(_residual, run, box), done, [one for pair in pairs for one in pair])
 
     def _prepare_scores(self) -> Run:
-        source, result = required_pairs(self._pairs())[0]
-        (run, box), read_clean = self._compared_box(source, result), self._reference_on(source)
-        box = _one_channel(box, result)
+        source, result = results.required_pairs(self._pairs())[0]
+        if self.reference.value is None:
+            raise InputError("Choose a clean image first.")
+        run, box = self._compared_box(source, result)
+        read_clean, channel = on_grid(self.reference.value, source), results.origins[result].channel
+        if len(box) > len(results.box_of(result)):  # Of stacked layers, only this one is scored.
+            box = (slice(channel, channel + 1), *box[1:])
 
         def work(progress: Progress) -> list[scores.Scores]:
             images = run.plan.source.image[box], _result(run, box, part_of(progress, 0, 3))
-            clean = _part_of_reference(read_clean(), box)
+            clean = read_clean()
+            clean = cut(clean, box[-clean.ndim :])
             return [
                 scores.scores(clean, np.asarray(one), run.plan.recipe.axes, part_of(progress, n, 3))
                 for n, one in enumerate(images, 1)
@@ -132,16 +128,6 @@ class Compare(Fold):
             )
 
         return Run(work, done, [source, result, self.reference.value])
-
-
-def _one_channel(box: Box, result: Image) -> Box:
-    """A box of a run, cut to the one of its stacked layers that gave `result`."""
-    channel = origins[result].channel
-    return box if len(box) == len(box_of(result)) else (slice(channel, channel + 1), *box[1:])
-
-
-def _part_of_reference(clean: Any, box: Box) -> np.ndarray:
-    return cut(clean, box[-clean.ndim :])
 
 
 def _result(run: Denoised, box: Box, progress: Progress) -> np.ndarray:
@@ -163,4 +149,4 @@ def _residual_layer(source: Image, result: Image, values: np.ndarray, box: Box) 
     }
     if source.rgb:
         values = values[..., :3]  # Alpha passes through, and its zeros would hide the rest.
-    return part_layer(source, values, box, "residual", same_units=False, **options)
+    return results.part_layer(source, values, box, "residual", same_units=False, **options)

@@ -19,7 +19,7 @@ from napari_nonlocal.widgets.controls.layout import Column, Form
 from napari_nonlocal.widgets.controls.messages import REMEDIES, Fix, Fixes
 from napari_nonlocal.widgets.controls.note import Advice
 from napari_nonlocal.widgets.controls.panel import Panel
-from napari_nonlocal.widgets.controls.switches import REPAIRED_BY
+from napari_nonlocal.widgets.controls.switches import REPAIRED_BY, repair_fixes
 from napari_nonlocal.widgets.denoise.channels import ChannelLayers
 from napari_nonlocal.widgets.denoise.method_form import MethodForm
 from napari_nonlocal.widgets.denoise.noise_line import NoiseLine
@@ -34,6 +34,7 @@ from napari_nonlocal.widgets.layers.results import source_of
 from napari_nonlocal.widgets.layers.view import whole
 
 _EDITS = ("data", "paint", "labels_update", "scale", "translate", "rotate", "affine")
+_IS_RESULT = "This layer is already denoised. Denoising it again loses detail."
 #: The problems that the check finds in a result whose settings do not suit the image.
 _MISTUNED = (
     "behind-blur",
@@ -127,9 +128,8 @@ class DenoiseForm(Column):
         words += self.used_layers()
         if options["dtype"] != "float32":
             words.append(options["dtype"].replace("input", "source type"))
-        if cut := [
-            s.start for s, all_ in zip(box, whole(self.layer.value), strict=True) if s != all_
-        ]:
+        spans = zip(box, whole(self.layer.value), strict=True)
+        if cut := [span.start for span, full in spans if span != full]:
             words.append(f"slice {'/'.join(map(str, cut))}")
         return ", ".join(words)
 
@@ -152,12 +152,7 @@ class DenoiseForm(Column):
     def fixes_for(self, used: Recipe, run_again: Callable[[], None]) -> Fixes:
         """The buttons for the problems that the check may find in a run with this recipe."""
 
-        def fix(label: str, control: Any, value: Any) -> Fix:
-            def apply() -> None:
-                control.value = value
-                run_again()
-
-            return Fix(label, apply)
+        fix = partial(Fix.setting, then=run_again)
 
         def choose_for_me() -> None:
             self.method.reset(tune=True)
@@ -180,18 +175,11 @@ class DenoiseForm(Column):
         return fixes
 
     def _noise_fixes(self) -> Fixes:
-        measure = Fix(
-            "Measure this image", partial(setattr, self.run_options.noise, "value", "auto")
-        )
-        switches = {kind: self.run_options.repairs[name] for kind, name in REPAIRED_BY.items()}
-        fixes = {
-            "noise-misfit": [measure],
-            "poor-fit": [measure._replace(label="Choose the model for me")],
-            "uneven": [Fix("Use Auto", partial(setattr, self.method.kind, "value", Auto.name))],
-        }
-        return fixes | {
-            kind: [Fix(switch.text, partial(setattr, switch, "value", True))]
-            for kind, switch in switches.items()
+        noise = self.run_options.noise
+        return repair_fixes(self.run_options.repairs) | {
+            "noise-misfit": [Fix.setting("Measure this image", noise, "auto")],
+            "poor-fit": [Fix.setting("Choose the model for me", noise, "auto")],
+            "uneven": [Fix.setting("Use Auto", self.method.kind, Auto.name)],
         }
 
     def _remedied_kinds(self) -> list[str]:
@@ -206,9 +194,9 @@ class DenoiseForm(Column):
         if not (layers := self.others.layers):
             return Layout((), "")
         shape, letters = finest(self.layer.value).shape, self.axes.current().letters
-        return (
-            Layout((len(layers), *shape), "C" + letters) if layers[1:] else Layout(shape, letters)
-        )
+        if layers[1:]:
+            return Layout((len(layers), *shape), "C" + letters)
+        return Layout(shape, letters)
 
     def _noisy_image(self) -> NoisyImage:
         layer, layers, axes = self.layer.required(), self.others.layers, self._stack_layout().axes
@@ -224,15 +212,12 @@ class DenoiseForm(Column):
         )
 
     def _request_for(self, image: NoisyImage) -> DenoiseRequest:
-        return DenoiseRequest(
-            image,
-            self.method.build(as_loaded=self.run_options.noise.value == LOADED),
-            self._keywords(),
-            {
-                role: _for_all(self.others.layers, on_grid(layer, self.layer.value))
-                for role, layer in self.method.layers().items()
-            },
-        )
+        method = self.method.build(as_loaded=self.run_options.noise.value == LOADED)
+        inputs = {
+            role: _for_all(self.others.layers, on_grid(layer, self.layer.value))
+            for role, layer in self.method.layers().items()
+        }
+        return DenoiseRequest(image, method, self._keywords(), inputs)
 
     def _keywords(self) -> dict[str, Any]:
         return self.run_options.keywords(self._stack_layout()) | self.method.keywords()
@@ -246,14 +231,14 @@ class DenoiseForm(Column):
         layer, self._image = self.layer.value, None
         self.others.reset_choices()
         self.run_options.follow(self.others.layers, self._stack_layout())
-        self._say_if_result(layer)
+        is_result = layer is not None and "recipe" in record(layer)
+        self.is_result.say(_IS_RESULT * is_result, "warning", self._back_to_source())
         self._on_settings_changed()
         try:
             self._image = None if layer is None else self._noisy_image()
         except UserError as error:
             self.noise.fail(error)
         else:
-            is_result = layer is not None and "recipe" in record(layer)
             self.noise.measure(None if is_result else self._image, self.run_options.noise.value)
 
     def _on_settings_changed(self) -> None:
@@ -262,17 +247,11 @@ class DenoiseForm(Column):
         self.warm_up.start(self.method.chosen, self._stack_layout(), self._keywords())
         self.updated.emit()
 
-    def _say_if_result(self, layer: Image | None) -> None:
-        if layer is None or "recipe" not in record(layer):
-            self.is_result.say("")
-            return
-        fixes = []
-        if (source := source_of(layer)) in self.layer.choices:
-            fixes = [
-                Fix("Use the original", lambda: setattr(self.layer, "value", source_of(layer)))
-            ]
-        text = "This layer is already denoised. Denoising it again loses detail."
-        self.is_result.say(text, "warning", fixes if source else [])
+    def _back_to_source(self) -> list[Fix]:
+        """The button looks the source up when it is pressed, so as not to keep that in memory."""
+        choice = self.layer
+        fix = Fix("Use the original", lambda: setattr(choice, "value", source_of(choice.value)))
+        return [fix] if source_of(choice.value) in choice.choices else []
 
 
 def _for_all(layers: list[Image], read: Deferred) -> Deferred:

@@ -20,16 +20,10 @@ from napari_nonlocal.methods.tnl import TNL
 from napari_nonlocal.pipeline.image.axes import Layout, within
 from napari_nonlocal.pipeline.progress import Progress, part_of
 from napari_nonlocal.widgets.controls.runner import Run
+from napari_nonlocal.widgets.layers import view
 from napari_nonlocal.widgets.layers.channels import stacked_box, unstacked
 from napari_nonlocal.widgets.layers.picture import picture
 from napari_nonlocal.widgets.layers.request import Denoised, DenoiseRequest
-from napari_nonlocal.widgets.layers.view import (
-    displayed_axes,
-    middle,
-    required_view,
-    with_all_channels,
-    with_neighbours,
-)
 
 COMPARED = (Auto, NLM, SNL, TNL)
 #: The side of a picture on the screen. Two rows of them fit a laptop's.
@@ -43,25 +37,24 @@ def compare_methods(
     parent: QWidget,
     sources: Sequence[Image],
     request: DenoiseRequest,
-    adopt: Callable[[Method], None],
+    adopt: Callable[[type[Method]], None],
 ) -> Run:
     """Denoise the view with each method, then open a window in which a click calls `adopt`.
 
     The method of `request` keeps its settings, and the others are tuned.
     """
-    view = required_view(viewer, sources[0])
-    box, shown = stacked_box(middle(view, _SIDE), len(sources)), displayed_axes(viewer, sources[0])
+    seen = view.required_view(viewer, sources[0])
+    part = view.middle(seen, _SIDE)
+    box, shown = stacked_box(part, len(sources)), view.displayed_axes(viewer, sources[0])
     if len(shown) < 2:
         raise InputError(f"“{sources[0].name}” has no plane in this view.")
     own = request.method[0] if isinstance(request.method, tuple) else request.method
     layout = Layout(request.image.data.shape, request.image.axes)
     reach = {"Z": _PLANES_AROUND, "T": _FRAMES_AROUND * ("time_radius" in request.options)}
-    around = with_all_channels(with_neighbours(box, layout, reach), layout)
+    around = view.with_all_channels(view.with_neighbours(box, layout, reach), layout)
+    tuned = replace(request, options=request.options | {"tune": True}, inputs={})
     requests = {
-        own if type(own) is kind else kind(): request
-        if type(own) is kind
-        else replace(request, method=kind(), options=request.options | {"tune": True}, inputs={})
-        for kind in COMPARED
+        kind: request if type(own) is kind else replace(tuned, method=kind()) for kind in COMPARED
     }
 
     def work(progress: Progress) -> tuple[np.ndarray, list[Denoised]]:
@@ -81,15 +74,14 @@ def compare_methods(
         )
 
     def done(answer: tuple[np.ndarray, list[Denoised]]) -> None:
-        gallery = Gallery(parent, is_cut=middle(view, _SIDE) != view)
+        gallery = Gallery(parent, is_cut=part != seen)
         gallery.add("Original", pixmap(answer[0]), lambda: None)
         for method, run in zip(requests, answer[1], strict=True):
             assert run.check is not None
-            text = f"{type(method).__name__}: improvement {run.check.gain_db:.1f} dB"
+            text = f"{method.__name__}: improvement {run.check.gain_db:.1f} dB"
             tooltip = " ".join([f"Use {method.title}.", *run.check.problems])
-            gallery.add(
-                text, pixmap(run.data[within(box, around)]), partial(adopt, method), tooltip
-            )
+            result = pixmap(run.data[within(box, around)])
+            gallery.add(text, result, partial(adopt, method), tooltip)
         gallery.show()
 
     return Run(work, done, sources)

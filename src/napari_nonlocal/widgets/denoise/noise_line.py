@@ -72,9 +72,8 @@ def _summary(image: NoisyImage, origin: str) -> _NoiseSummary:
     details = "\n".join(f"{n}: {m.describe()}" for n, m in zip(names, models, strict=True))
     if len(models) == 1:
         lines, details = [f"{amounts[0]} per pixel" if sigmas[0] else "None"], models[0].describe()
-    lines[_MOST_CHANNELS:] = [f"and {len(lines) - _MOST_CHANNELS} more"] * bool(
-        lines[_MOST_CHANNELS:]
-    )
+    if len(lines) > _MOST_CHANNELS:
+        lines[_MOST_CHANNELS:] = [f"and {len(lines) - _MOST_CHANNELS} more"]
     if not any(image.given):
         notices = notices_of(findings, names)
         if any(found.is_uneven for found in findings):

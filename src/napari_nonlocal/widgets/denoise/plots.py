@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import ComboBox, PushButton
+from magicgui.widgets import ComboBox
 from napari.layers import Image, Vectors
 
 from napari_nonlocal.analysis.profiles import profile, trace
@@ -15,12 +15,12 @@ from napari_nonlocal.io.units import UNITS
 from napari_nonlocal.pipeline.image.axes import is_lazy
 from napari_nonlocal.pipeline.progress import Progress
 from napari_nonlocal.widgets.controls.background import Background
-from napari_nonlocal.widgets.controls.dialogs import ask_where_to_save, suggested_path
+from napari_nonlocal.widgets.controls.dialogs import SaveTarget, suggested_path
 from napari_nonlocal.widgets.controls.layout import Column, Form
-from napari_nonlocal.widgets.controls.messages import error_text
 from napari_nonlocal.widgets.controls.note import Note
 from napari_nonlocal.widgets.controls.panel import Panel
 from napari_nonlocal.widgets.controls.plot import Plot
+from napari_nonlocal.widgets.controls.runner import Run, Runner
 from napari_nonlocal.widgets.layers.axes import axes_of
 from napari_nonlocal.widgets.layers.channels import channel_name
 from napari_nonlocal.widgets.layers.drawing import DRAG_HINT, draw_path, drawing_layer
@@ -40,8 +40,8 @@ _MOST_LAZY_FRAMES = 500
 class Plots(Column):
     """While `kind` is not off, a helper layer shows the line or box on the slice in view."""
 
-    def __init__(self, panel: Panel, pairs: Callable[[], list[Pair]]) -> None:
-        self._panel, self._viewer, self._pairs = panel, panel.viewer, pairs
+    def __init__(self, panel: Panel, runner: Runner, pairs: Callable[[], list[Pair]]) -> None:
+        self._runner, self._viewer, self._pairs = runner, panel.viewer, pairs
         self.drawing: Vectors | None = None
         self.table: Table = {}
         self.kind = ComboBox(
@@ -49,14 +49,12 @@ class Plots(Column):
         )
         self.plot = Plot(panel, height=170, tooltip="The values before and after.")
         self.status = Note(panel)
-        self.csv_button = PushButton(
-            text="Save as CSV…", tooltip="Save the plotted values.", visible=False
-        )
+        self.csv_button = runner.button("Save as CSV…", "Save the plotted values.", self._save)
+        self.csv_button.visible = False
         super().__init__(Form(self.kind), self.status, self.plot, self.csv_button)
         self._ends = np.zeros((2, 0))  # In the source's indices.
         self._background = Background(panel)
         self.kind.changed.connect(self._on_kind)
-        self.csv_button.clicked.connect(self._save)
         for event in ("point", "order", "ndisplay"):
             panel.listen(self._viewer.dims.events[event], self.refresh)
         panel.listen(self._viewer.layers.events.removed, self._on_layer_removed)
@@ -120,16 +118,11 @@ class Plots(Column):
         for axis in set(range(source.ndim)) - set(shown):
             self._ends[:, axis] = plane[axis].start
         is_line = self.kind.value == LINE
-        draw_path(
-            self._viewer, self.drawing, self._ends if is_line else _outline(self._ends, shown)
-        )
-        self.status.say(
-            f"Drag over the image for another {'line' if is_line else 'box'}. {DRAG_HINT}"
-        )
-        arrays = _arrays(self._pairs())
-        work = partial(
-            _profiles if is_line else _traces, arrays, axes_of(source), self._ends.copy()
-        )
+        drawn, measure = ("line", _profiles) if is_line else ("box", _traces)
+        path = self._ends if is_line else _outline(self._ends, shown)
+        draw_path(self._viewer, self.drawing, path)
+        self.status.say(f"Drag over the image for another {drawn}. {DRAG_HINT}")
+        work = partial(measure, _arrays(self._pairs()), axes_of(source), self._ends.copy())
         self._background.start(work, self._show, self._fail)
 
     def _show(self, table: Table) -> None:
@@ -139,26 +132,12 @@ class Plots(Column):
     def _fail(self, error: Exception) -> None:
         self._background.cancel()
         self._show({})
-        self.status.say(error_text(error), "warning")
+        self.status.fail(error, "warning")
 
-    def _save(self) -> None:
-        table = self.table
-        suggested = suggested_path(
-            self._source(), "profile" if self.kind.value == LINE else "trace"
-        )
-        target = ask_where_to_save(self.native, "Save the values", suggested, {"CSV": ".csv"})
-        if target is None:
-            return
-        try:
-            # The byte-order mark lets Excel read "µm".
-            with target.path.open(
-                "w" if target.overwrite else "x", encoding="utf-8-sig", newline=""
-            ) as file:
-                csv.writer(file).writerows([table, *np.column_stack([*table.values()]).tolist()])
-        except OSError as error:
-            self.status.say(error_text(error), "error")
-        else:
-            self.status.say(f"Saved as {target.path.name}.")
+    def _save(self) -> Run | None:
+        path = suggested_path(self._source(), "profile" if self.kind.value == LINE else "trace")
+        write = partial(_write, self.table)
+        return self._runner.saving("Save the values", path, {"CSV": ".csv"}, write)
 
     def _on_layer_removed(self, event: Any) -> None:
         if event.value is self.drawing:
@@ -219,3 +198,10 @@ def _draw(table: Table, axes: Any) -> None:
         style = {"linewidth": 1.6} if number % 2 else {"linewidth": 0.8, "alpha": 0.7}
         axes.plot(along, values, label=heading.replace("$", r"\$"), **style)
     axes.set(xlabel=label, ylabel="value")
+
+
+def _write(table: Table, target: SaveTarget, _: Progress) -> None:
+    # The byte-order mark lets Excel read "µm".
+    mode = "w" if target.overwrite else "x"
+    with target.path.open(mode, encoding="utf-8-sig", newline="") as file:
+        csv.writer(file).writerows([table, *np.column_stack([*table.values()]).tolist()])

@@ -9,14 +9,15 @@ from magicgui.widgets import PushButton
 from qtpy.QtWidgets import QApplication, QFileDialog
 
 from napari_nonlocal.analysis.recipe_text import Context, as_command, as_prose, as_python
-from napari_nonlocal.errors import UserError
+from napari_nonlocal.io.recipes import read_recipe, write_recipe
+from napari_nonlocal.pipeline.progress import Progress
 from napari_nonlocal.pipeline.recipe import Recipe
-from napari_nonlocal.widgets.controls.background import Background
+from napari_nonlocal.widgets.controls.dialogs import SaveTarget
 from napari_nonlocal.widgets.controls.layer_choice import LayerChoice
 from napari_nonlocal.widgets.controls.layout import Fold, Form, Row
-from napari_nonlocal.widgets.controls.messages import error_text
-from napari_nonlocal.widgets.controls.note import Note
+from napari_nonlocal.widgets.controls.note import Note, Tone
 from napari_nonlocal.widgets.controls.panel import Panel
+from napari_nonlocal.widgets.controls.runner import Run, Runner
 from napari_nonlocal.widgets.denoise.form import DenoiseForm
 from napari_nonlocal.widgets.layers.metadata import record
 
@@ -30,14 +31,9 @@ _COPIES = {
 class Recipes(Fold):
     """Acts on the recipe of a result, or on the one that the current settings give."""
 
-    def __init__(
-        self,
-        panel: Panel,
-        form: DenoiseForm,
-        report_button: PushButton,
-    ) -> None:
+    def __init__(self, panel: Panel, form: DenoiseForm, report_button: PushButton) -> None:
         self._form = form
-        self._background = Background(panel)
+        self.runner = runner = Runner(panel)  # Its own, so that it works during a run too.
         self.origin = LayerChoice(
             panel,
             accept=lambda layer: "recipe" in record(layer),
@@ -45,90 +41,59 @@ class Recipes(Fold):
             label="Recipe of",
             tooltip="Which recipe to save or copy. Each result carries its own.",
         )
-        self.save_button = PushButton(
-            text="Save recipe…", tooltip="Save the recipe as a JSON file."
+        self.save_button = runner.button(
+            "Save recipe…", "Save the recipe as a JSON file.", self._save
         )
-        self.load_button = PushButton(
-            text="Load recipe…",
-            tooltip="Take the settings from a recipe, or from a file made with one.",
+        self.load_button = runner.button(
+            "Load recipe…",
+            "Take the settings from a recipe, or from a file made with one.",
+            self._load,
         )
-        self.copy_buttons = {}
-        for title, (write, tooltip) in _COPIES.items():
-            self.copy_buttons[title] = PushButton(text=title, tooltip=tooltip)
-            self.copy_buttons[title].clicked.connect(partial(self._copy, write))
-        self.message = Note(panel)
+        self.copy_buttons = {
+            title: runner.button(title, tooltip, partial(self._copy, as_text))
+            for title, (as_text, tooltip) in _COPIES.items()
+        }
         super().__init__(
             "Recipe and report",
             "Save and load every setting, or copy them as code or as text for a paper.",
             *(Form(self.origin), Row(self.save_button, self.load_button), Note(panel, "Copy as")),
-            *(Row(*self.copy_buttons.values()), self.message, report_button),
-        )
-        self.save_button.clicked.connect(self._ask_to_save)
-        self.load_button.clicked.connect(self._ask_to_load)
-
-    def save(self, path: Path) -> None:
-        """Write the chosen recipe."""
-        self._with_recipe(
-            lambda recipe, _: _files().write_recipe(recipe, path),
-            lambda _: self.message.say(f"Saved as {path.name}."),
+            *(Row(*self.copy_buttons.values()), runner, report_button),
         )
 
-    def load(self, path: Path) -> None:
-        """Read a recipe into the widget."""
+    def _chosen(self) -> tuple[Callable[[Progress], Recipe], Context]:
+        """A function that gives the chosen recipe off the GUI thread, and its context."""
+        if self.origin.value is not None:
+            noted = record(self.origin.value)
+            return lambda _: Recipe.from_dict(noted["recipe"]), noted
+        request = self._form.current()[1]
+        return lambda progress: request.plan(progress).recipe, self._form.context()
+
+    def _save(self) -> Run | None:
+        recipe, _ = self._chosen()
+
+        def write(target: SaveTarget, progress: Progress) -> None:
+            write_recipe(recipe(progress), target.path, overwrite=target.overwrite)
+
+        return self.runner.saving("Save the recipe", Path("recipe"), {"Recipes": ".json"}, write)
+
+    def _load(self) -> Run | None:
+        kinds = "Recipes and results (*.json *.tif *.tiff *.png);;All files (*)"
+        name, _ = QFileDialog.getOpenFileName(self.native, "Load a recipe", "", kinds)
 
         def done(recipe: Recipe) -> None:
             self.origin.value = None
             remark = self._form.load(recipe)
-            self.message.say(f"Loaded {path.name}. {remark}", "warning" if remark else "plain")
+            tone: Tone = "warning" if remark else "plain"
+            self.runner.message.say(f"Loaded {Path(name).name}. {remark}", tone)
 
-        self._background.start(lambda _: _files().read_recipe(path), done, self._fail)
+        return Run(lambda _: read_recipe(name), done) if name else None
 
-    def _ask_to_save(self) -> None:
-        name, _ = QFileDialog.getSaveFileName(
-            self.native, "Save the recipe", "recipe.json", "Recipes (*.json)"
-        )
-        if name:
-            self.save(Path(name))
+    def _copy(self, as_text: Callable[[Recipe, Context], str]) -> Run:
+        recipe, context = self._chosen()
 
-    def _ask_to_load(self) -> None:
-        kinds = "Recipes and results (*.json *.tif *.tiff *.png);;All files (*)"
-        name, _ = QFileDialog.getOpenFileName(self.native, "Load a recipe", "", kinds)
-        if name:
-            self.load(Path(name))
-
-    def _copy(self, write: Callable[[Recipe, Context], str], *_: Any) -> None:
-        def done(text: str) -> None:
+        def done(text: str) -> str:
             clipboard: Any = QApplication.clipboard()
             clipboard.setText(text)
-            self.message.say("Copied to the clipboard.")
+            return "Copied to the clipboard."
 
-        self._with_recipe(write, done)
-
-    def _with_recipe(
-        self, use: Callable[[Recipe, Context], Any], done: Callable[[Any], None]
-    ) -> None:
-        self.message.say("Working…")
-        if self.origin.value is not None:
-            noted = record(self.origin.value)
-            self._background.start(
-                lambda _: use(Recipe.from_dict(noted["recipe"]), noted), done, self._fail
-            )
-            return
-        try:
-            request, context = self._form.current()[1], self._form.context()
-        except UserError as error:
-            self._fail(error)
-            return
-        self._background.start(
-            lambda progress: use(request.plan(progress).recipe, context), done, self._fail
-        )
-
-    def _fail(self, error: Exception) -> None:
-        self.message.say(error_text(error), "error")
-
-
-def _files() -> Any:
-    """The file readers are imported off the GUI thread, and only when they are needed."""
-    from napari_nonlocal import io
-
-    return io
+        return Run(lambda progress: as_text(recipe(progress), context), done)

@@ -4,11 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 from napari_nonlocal.io.names import OUTPUT_FORMATS
+from napari_nonlocal.io.saving import save_series
 from napari_nonlocal.pipeline.progress import Progress
 from napari_nonlocal.widgets.controls.dialogs import SaveTarget, suggested_path
 from napari_nonlocal.widgets.controls.runner import Run, Runner
 from napari_nonlocal.widgets.layers.metadata import record
 from napari_nonlocal.widgets.layers.results import Pair, origins, required_pairs
+from napari_nonlocal.widgets.layers.series import series_of
 
 _SAVED_AS = {"OME-TIFF": "ome-tiff", "ImageJ TIFF": "imagej", "OME-Zarr": "ome-zarr"}
 
@@ -32,18 +34,14 @@ class Saving:
         )
 
     def _prepare_image(self) -> Run | None:
-        from napari_nonlocal.io import save_series
-        from napari_nonlocal.widgets.layers.series import series_of
-
         pairs = required_pairs(self._pairs())
         series = series_of([result for _, result in pairs])
 
         def write(target: SaveTarget, progress: Progress) -> list[str]:
-            options: dict[str, Any] = {
-                "file_format": _SAVED_AS[target.kind],
-                "overwrite": target.overwrite,
-            }
-            return save_series(series, target.path, progress=progress, **options)
+            path, kind, overwrite = target
+            return save_series(
+                series, path, file_format=_SAVED_AS[kind], overwrite=overwrite, progress=progress
+            )
 
         endings = {title: OUTPUT_FORMATS[name].ending for title, name in _SAVED_AS.items()}
         return self._runner.saving(
@@ -52,20 +50,14 @@ class Saving:
 
     def _prepare_report(self) -> Run | None:
         source, result = required_pairs(self._pairs())[0]
-        run, context = origins[result].run, record(result)
-        suggested = suggested_path(source, "report")
+        run, suggested = origins[result].run, suggested_path(source, "report")
         title = suggested.name.removesuffix("_report") if run.names[1:] else source.name
+        about: Any = {"box": run.box, "title": title, "names": run.names, "context": record(result)}
 
         def write(target: SaveTarget, progress: Progress) -> None:
-            from napari_nonlocal.analysis.report import write_report
+            from napari_nonlocal.analysis.report import report_page, write_text  # Slow to load.
 
-            options: dict[str, Any] = {
-                "box": run.box,
-                "title": title,
-                "names": run.names,
-                "context": context,
-            }
-            options |= {"overwrite": target.overwrite, "progress": progress}
-            write_report(target.path, run.plan, run.data, run.check, **options)
+            page = report_page(run.plan, run.data, run.check, progress=progress, **about)
+            write_text(target.path, page, overwrite=target.overwrite)
 
         return self._runner.saving("Save a report", suggested, {"Web page": ".html"}, write)

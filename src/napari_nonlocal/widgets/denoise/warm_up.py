@@ -8,13 +8,13 @@ import numpy as np
 from napari_nonlocal.methods import Method
 from napari_nonlocal.pipeline.image.axes import Layout
 from napari_nonlocal.widgets.controls.background import Background, Task
-from napari_nonlocal.widgets.controls.messages import error_text
 from napari_nonlocal.widgets.controls.note import Note
 from napari_nonlocal.widgets.controls.panel import Panel
 from napari_nonlocal.widgets.layers.request import DenoiseRequest, NoisyImage
 
 #: The length of each axis of an image that is just large enough to reach every kernel.
 _LENGTHS = {"T": 8, "Z": 6, "C": 2, "S": 3, "Y": 32, "X": 32}
+_WITH_OWN_KERNELS = ("time_radius", "joint_channels", "tune")
 #: Loading kernels that are compiled already takes less than this, and needs no message.
 _QUIET_SECONDS = 1.5
 
@@ -36,11 +36,7 @@ class WarmUp(Note):
 
     def start(self, method: type[Method], layout: Layout, options: dict[str, Any]) -> None:
         """Get ready for a method with its defaults, on images with these axes."""
-        options = {
-            name: options[name]
-            for name in ("time_radius", "joint_channels", "tune")
-            if name in options
-        }
+        options = {name: options[name] for name in _WITH_OWN_KERNELS if name in options}
         used = "ZYX" + "T" * ("time_radius" in options) + "CS" * ("joint_channels" in options)
         axes = "".join(a for a in _LENGTHS if a in used and layout.length(a) > 1) or "YX"
         wanted = (method, axes, *options)
@@ -54,9 +50,7 @@ class WarmUp(Note):
             DenoiseRequest(image, method(), options).run(image.source().layout.whole, progress)
             _ready.add(wanted)
 
-        self._background.start(
-            work, lambda _: self.say(""), lambda error: self.say(error_text(error), "error")
-        )
+        self._background.start(work, lambda _: self.say(""), self.fail)
 
     def _show_wait(self, _: Task) -> None:
         if not self.value and monotonic() - self._started > _QUIET_SECONDS:

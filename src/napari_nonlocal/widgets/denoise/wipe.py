@@ -10,21 +10,10 @@ from superqt.utils import qdebounced
 
 from napari_nonlocal.pipeline.image.axes import Box, shape_of
 from napari_nonlocal.widgets.controls.panel import Panel
+from napari_nonlocal.widgets.layers import results, view
 from napari_nonlocal.widgets.layers.before_after import BeforeAfter, set_visible
 from napari_nonlocal.widgets.layers.drawing import DRAG_HINT, draw_path, drawing_layer
 from napari_nonlocal.widgets.layers.metadata import derived_image, finest
-from napari_nonlocal.widgets.layers.results import (
-    add_layer,
-    link_contrast,
-    remove_layers,
-    unfollowed,
-)
-from napari_nonlocal.widgets.layers.view import (
-    SETTLE_MILLISECONDS,
-    displayed_axes,
-    view_events,
-    visible_region,
-)
 
 #: No screen shows more pixels of a layer than about this many across.
 _WIDEST = 2048
@@ -44,16 +33,15 @@ class Wipe:
         self.line: Vectors | None = None
         #: The helper layer for each source.
         self.covers: dict[Image, Image] = {}
-        self._panel, self._viewer, self._before_after = panel, panel.viewer, before_after
+        self._viewer, self._before_after = panel.viewer, before_after
         self._share = 0.5  # Of the visible width.
         self._box: Box | None = None
         self._pixels: dict[Image, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
-        self._read_soon = qdebounced(self._read, SETTLE_MILLISECONDS, parent=panel.native)
+        self._read_soon = qdebounced(self._read, view.SETTLE_MILLISECONDS, parent=panel.native)
         self.switch.changed.connect(self._on_switch)
         before_after.changed.connect(self._schedule)
-        for event in view_events(self._viewer):
+        for event in (*view.view_events(self._viewer), self._viewer.layers.events.removed):
             panel.listen(event, self._schedule)
-        panel.listen(self._viewer.layers.events.removed, self._schedule)
         panel.set_on_close(self.switch, False)
 
     def _schedule(self, *_: Any) -> None:
@@ -64,13 +52,13 @@ class Wipe:
         line, covers = self.line, self.covers
         self.line, self.covers, self._pixels = None, {}, {}
         if line is not None:
-            remove_layers(self._viewer, [line, *covers.values()])
+            results.remove_layers(self._viewer, [line, *covers.values()])
         if is_on and self._before_after.pairs:
             self._before_after.show(before=False)
             for source, _ in self._before_after.pairs:
                 self._add_cover(source)
             self.line = drawing_layer(self._viewer, source, "wipe", self._on_drag)
-            add_layer(self._viewer, self.line)
+            results.add_layer(self._viewer, self.line)
             self._read()
 
     def _add_cover(self, source: Image) -> None:
@@ -80,9 +68,9 @@ class Wipe:
         self.covers[source] = cover
         layers = self._viewer.layers
         top = max(at for at, layer in enumerate(layers) if isinstance(layer, Image))
-        with unfollowed(self._viewer):
+        with results.unfollowed(self._viewer):
             layers.insert(top + 1, cover)  # Labels and drawings stay in sight.
-        link_contrast(source, cover)
+        results.link_contrast(source, cover)
 
     def _read(self) -> None:
         if self.line is None:
@@ -93,14 +81,14 @@ class Wipe:
             self.switch.value = False
             return
         is_flat = self._viewer.dims.ndisplay == 2
-        self._box = visible_region(self._viewer, sources[0]) if is_flat else None
+        self._box = view.visible_region(self._viewer, sources[0]) if is_flat else None
         if self._box is not None:
             self._pixels = {source: _visible_pixels(source, self._box) for source in sources}
         self._draw()
 
     def _on_drag(self, points: np.ndarray) -> None:
         if self._box is not None:
-            across = displayed_axes(self._viewer, self.line)[-1]
+            across = view.displayed_axes(self._viewer, self.line)[-1]
             span = self._box[across]
             share = (points[1, across] + 0.5 - span.start) / (span.stop - span.start)
             self._share = float(np.clip(share, 0, 1))
@@ -109,7 +97,7 @@ class Wipe:
     def _draw(self) -> None:
         assert self.line is not None
         set_visible(self.line, self._box is not None)
-        *_, down, across = displayed_axes(self._viewer, self.line)
+        *_, down, across = view.displayed_axes(self._viewer, self.line)
         for source, cover in self.covers.items():
             if self._box is None:
                 set_visible(cover, False)
@@ -119,7 +107,8 @@ class Wipe:
             set_visible(cover, width > 0)
             if not np.array_equal(cover.scale, source.scale * steps):
                 cover.scale = source.scale * steps
-            if not np.array_equal(cover.translate, translate := _translate(source, corner)):
+            translate = source.affine.inverse(source.data_to_world(corner))
+            if not np.array_equal(cover.translate, translate):
                 cover.translate = translate
             cover.data = pixels[*[slice(None)] * across, : max(width, 1)]
         if self._box is not None:
@@ -143,7 +132,3 @@ def _visible_pixels(source: Image, box: Box) -> tuple[np.ndarray, np.ndarray, np
     ]
     corner = np.array([span.start for span in cut]) * steps + (steps - 1) / 2
     return np.asarray(data[*cut]), corner, steps
-
-
-def _translate(source: Image, corner: np.ndarray) -> np.ndarray:
-    return np.asarray(source.affine.inverse(source.data_to_world(corner)))

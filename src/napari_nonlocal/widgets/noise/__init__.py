@@ -1,5 +1,6 @@
 """The `Noise model` widget."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -16,13 +17,12 @@ from napari_nonlocal.noise.estimation.findings import NoiseFindings, variance_at
 from napari_nonlocal.noise.models.base import save_models
 from napari_nonlocal.pipeline.image.source import Source
 from napari_nonlocal.pipeline.noise_estimate import channel_names
-from napari_nonlocal.pipeline.profiles import findings_under, misfits, name_of
 from napari_nonlocal.widgets.controls.axes import AxesControl
 from napari_nonlocal.widgets.controls.background import Background
 from napari_nonlocal.widgets.controls.dialogs import ask_where_to_save
 from napari_nonlocal.widgets.controls.layer_choice import LayerChoice
 from napari_nonlocal.widgets.controls.layout import Fold, Form, Row
-from napari_nonlocal.widgets.controls.messages import Fix, error_text
+from napari_nonlocal.widgets.controls.messages import Fix
 from napari_nonlocal.widgets.controls.note import Advice, Note
 from napari_nonlocal.widgets.controls.panel import Panel
 from napari_nonlocal.widgets.controls.plot import Plot
@@ -34,10 +34,9 @@ from napari_nonlocal.widgets.layers.calibration import header
 from napari_nonlocal.widgets.layers.metadata import finest, give_noise, given_noise, note, record
 from napari_nonlocal.widgets.noise.calibration import CameraCalibration
 from napari_nonlocal.widgets.noise.conversions import NoiseConversions
-from napari_nonlocal.widgets.noise.layer_noise import LayerNoise
+from napari_nonlocal.widgets.noise.layer_noise import LayerNoise, Survey
 from napari_nonlocal.widgets.noise.values import NoiseValues
 
-Survey = tuple[NoiseFindings, ...]
 _VALUES = {"photons": "Photons", "stabilized": "Stabilised values"}
 
 
@@ -85,15 +84,10 @@ class NoiseWidget(Panel):
         self.camera = CameraCalibration(self, runner, self.profile)
         self.camera_fold = Fold("Calibrate a camera", "From dark and flat frames.", self.camera)
         self.convert_fold = Fold("Convert", "Make new layers with this model.", self.conversions)
-        self.extend(
-            [
-                *(Form(self.layer), self.axes, Form(self.kind), self.profile, self._channel_row),
-                *(self.summary, self.plot, self.warnings, self.values, self.use),
-                *(Row(self.save_button, self.reset_button), self.convert_fold),
-                self.camera_fold,
-                self.values.calibration,
-            ]
-        )
+        self.extend([Form(self.layer), self.axes, Form(self.kind), self.profile, self._channel_row])
+        self.extend([self.summary, self.plot, self.warnings, self.values, self.use])
+        self.append(Row(self.save_button, self.reset_button))
+        self.extend([self.convert_fold, self.camera_fold, self.values.calibration])
         self.pin(self.conversions.runner)
         self.axes.updated.connect(self._on_image_changed)
         self.kind.changed.connect(self._on_edited)
@@ -203,22 +197,10 @@ class NoiseWidget(Panel):
             self._background.cancel()
             return
         noise, channel = self._noise_of(self.layer.value), self.channel.value
+        self._background.start(lambda _: noise.survey(channel), self._on_surveyed, self._on_failed)
 
-        def work(_: Any) -> tuple[Survey, list[Notice]]:
-            models = noise.models()
-            if noise.own:  # What is left of its noise says nothing about the model.
-                return tuple(NoiseFindings(model, np.zeros((1, 0, 0))) for model in models), []
-            if name_of(models):
-                survey = findings_under(models, noise.source)
-                unfit = misfits(models, noise.source, "of the profile")
-                return survey, unfit or list(survey[channel].warnings)
-            pairs = zip(noise.findings(), models, strict=True)
-            survey = tuple(replace(found, model=model) for found, model in pairs)
-            return survey, list(survey[channel].warnings)
-
-        self._background.start(work, lambda outcome: self._on_surveyed(*outcome), self._on_failed)
-
-    def _on_surveyed(self, survey: Survey, warnings: list[Notice]) -> None:
+    def _on_surveyed(self, outcome: tuple[Survey, Sequence[Notice]]) -> None:
+        survey, warnings = outcome
         self._show(survey[self.channel.value])
         self.findings = survey
         if self._subject and (state := self._subject.state) != "counts":
@@ -230,7 +212,7 @@ class NoiseWidget(Panel):
 
     def _on_failed(self, error: Exception) -> None:
         self.findings = ()
-        self.summary.say(error_text(error), "error")
+        self.summary.fail(error)
 
     def _show(self, found: NoiseFindings | None) -> None:
         self.findings = ()

@@ -77,11 +77,9 @@ class CameraCalibration(Column):
         dark, flats = self.dark.stacks, self.flats.stacks
 
         def work(progress: Any) -> Any:
-            from napari_nonlocal.pipeline.calibration import (
-                calibration_of,
-            )  # SciPy is slow to load.
+            from napari_nonlocal.pipeline import calibration  # SciPy is slow to load.
 
-            return calibration_of(*read_stacks(dark, flats), progress)
+            return calibration.calibration_of(*read_stacks(dark, flats), progress)
 
         def done(found: Any) -> str:
             self._found, self._result.visible = found, True

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from napari_nonlocal._settings import settings_of
-from napari_nonlocal.errors import InputError
+from napari_nonlocal.errors import InputError, Notice
 from napari_nonlocal.noise import PoissonGaussian
 from napari_nonlocal.noise.estimation.findings import NoiseFindings
 from napari_nonlocal.noise.models import maps
@@ -17,7 +17,9 @@ from napari_nonlocal.noise.models.anscombe import POISSON_SHIFT
 from napari_nonlocal.pipeline.conversions import stored_in
 from napari_nonlocal.pipeline.image.source import Source
 from napari_nonlocal.pipeline.planning import Noise, noise_of
-from napari_nonlocal.pipeline.profiles import Models, fitted
+from napari_nonlocal.pipeline.profiles import Models, findings_under, fitted, misfits, name_of
+
+Survey = tuple[NoiseFindings, ...]
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class LayerNoise:
     maps: Mapping[str, Any]
     profile: Models
     given: Models
-    _estimates: dict[str, tuple[NoiseFindings, ...]] = field(default_factory=dict)
+    _estimates: dict[str, Survey] = field(default_factory=dict)
 
     @property
     def state(self) -> str:
@@ -49,7 +51,7 @@ class LayerNoise:
         """The models that are stored with the layer, if it is converted or denoised."""
         return stored_in(self.noted)[1]
 
-    def findings(self) -> tuple[NoiseFindings, ...]:
+    def findings(self) -> Survey:
         if self.kind not in self._estimates:
             self._estimates[self.kind] = noise_of(self.source, self.kind)[1]
         return self._estimates[self.kind]
@@ -63,6 +65,19 @@ class LayerNoise:
         bases = each(known, "The noise model") if known else [f.model for f in self.findings()]
         pairs = zip(bases, self.typed, strict=True)
         return fitted(tuple(_edited(*pair, self.maps, not known) for pair in pairs), self.source)
+
+    def survey(self, channel: int) -> tuple[Survey, Sequence[Notice]]:
+        """What is measured in each channel, with the model in use; and the warnings about one."""
+        models = self.models()
+        if self.own:  # What is left of its noise says nothing about the model.
+            return tuple(NoiseFindings(model, np.zeros((1, 0, 0))) for model in models), []
+        if name_of(models):
+            survey = findings_under(models, self.source)
+            unfit = misfits(models, self.source, "of the profile")
+            return survey, unfit or survey[channel].warnings
+        pairs = zip(self.findings(), models, strict=True)
+        survey = tuple(replace(found, model=model) for found, model in pairs)
+        return survey, survey[channel].warnings
 
     def requested(self) -> Noise:
         """The models if the user has set any value, and otherwise only their kind."""
