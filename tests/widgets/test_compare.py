@@ -192,7 +192,7 @@ def test_the_profile_is_in_micrometres_and_is_saved(qtbot, viewer, denoised, mon
     pick(plots.kind, "Along a line")
     drag(plots.drawing, source, (10, 20), (90, 20))
     qtbot.waitUntil(lambda: len(curves(qtbot, plots.plot)["after"]) == 81)
-    table = saved_table(qtbot, widget, monkeypatch, tmp_path / "line.csv")
+    table = saved_table(qtbot, denoised, monkeypatch, tmp_path / "line.csv")
     np.testing.assert_allclose(table["distance (µm)"], 0.2 * np.arange(81))
     np.testing.assert_array_equal(table["before"], NOISY[10:91, 20])
     np.testing.assert_array_equal(table["after"], result.data[10:91, 20])

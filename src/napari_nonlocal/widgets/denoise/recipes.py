@@ -42,12 +42,12 @@ class Recipes(Fold):
             tooltip="Which recipe to save or copy. Each result carries its own.",
         )
         self.save_button = runner.button(
-            "Save recipe…", "Save the recipe as a JSON file.", self._save
+            "Save recipe…", "Save the recipe as a JSON file.", self._ask_to_save
         )
         self.load_button = runner.button(
             "Load recipe…",
             "Take the settings from a recipe, or from a file made with one.",
-            self._load,
+            self._ask_to_load,
         )
         self.copy_buttons = {
             title: runner.button(title, tooltip, partial(self._copy, as_text))
@@ -68,7 +68,7 @@ class Recipes(Fold):
         request = self._form.current()[1]
         return lambda progress: request.plan(progress).recipe, self._form.context()
 
-    def _save(self) -> Run | None:
+    def _ask_to_save(self) -> Run | None:
         recipe, _ = self._chosen()
 
         def write(target: SaveTarget, progress: Progress) -> None:
@@ -76,7 +76,7 @@ class Recipes(Fold):
 
         return self.runner.saving("Save the recipe", Path("recipe"), {"Recipes": ".json"}, write)
 
-    def _load(self) -> Run | None:
+    def _ask_to_load(self) -> Run | None:
         kinds = "Recipes and results (*.json *.tif *.tiff *.png);;All files (*)"
         name, _ = QFileDialog.getOpenFileName(self.native, "Load a recipe", "", kinds)
 
