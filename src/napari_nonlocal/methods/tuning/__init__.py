@@ -47,7 +47,8 @@ def tuned(method: Method, channel: Channel, workers: int = 1) -> Method:
             if best is method or getattr(best, name) not in values
         }
         first = replace(best, **start)
-        if best is method or risk_of(first).beats(risk_of(best)):
+        # A later stage adapts more to the data, and so gains more from a wrong noise model.
+        if best is method or risk_of(first).beats(risk_of(best), caution=3):
             best = _descended(first, stage, risk_of)
     return best
 

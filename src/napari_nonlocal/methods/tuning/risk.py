@@ -40,10 +40,10 @@ class Risk(NamedTuple):
     total: float
     noise: float
 
-    def beats(self, other: "Risk") -> bool:
-        """Whether this is clearly the lower risk."""
+    def beats(self, other: "Risk", caution: float = 1) -> bool:
+        """Whether this is clearly the lower risk; `caution` is a factor on the margin."""
         margin = _WORTHWHILE * abs(other.noise) + _DOUBT * max(self.noise - other.noise, 0)
-        return self.total + margin < other.total
+        return self.total + caution * margin < other.total
 
 
 def risk_estimator(block: Block, scored: np.ndarray, workers: int) -> Callable[[Method], Risk]:
