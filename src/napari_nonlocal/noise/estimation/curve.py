@@ -134,7 +134,8 @@ def _floors(noise: Hypothesis, groups: np.ndarray, shares: np.ndarray) -> tuple[
     mixture = Mixture.of(powers, freedom, textures(shape, noise.is_coloured))
     posterior, logs = mixture.posterior()[0].astype(np.float64), mixture.log_variances
     reach = mixture.textures[-3:][0]
-    masked, sure = (posterior @ (reach > _MASKING)).clip(0, 1), posterior @ (1 / (1 + reach**2))
+    masked = (posterior @ (reach > _MASKING)).clip(0, 1)
+    sure = posterior @ (1 / (1 + (2 * _MASKING * mixture.textures[-1]) ** 2))
     posterior *= (reach <= _MASKING) / (posterior @ (reach <= _MASKING))[:, None]
     variances = (posterior * np.exp(logs, dtype=np.float64)).sum(axis=1)
     spread = np.sqrt((logs - np.log(variances)[:, None]) ** 2 + 2 / mixture.freedom)

@@ -50,11 +50,7 @@ class Fit:
         self.likeliest = self.line = line = best_line(noise, self.curve)
         self.counts_photons = bool(line.dark_end and abs(line.slope) == self.patches.step)
         if not self.counts_photons:
-            # If no line suits the curve and its excess is texture, only its lowest point is noise.
-            is_lost = self.misfit(line.at(self.curve.levels)) > UNEVEN / 2 and self.has_loud_texture
-            lowest = Line(line.score, self.curve.variances.min())
-            kept = min(self._lower_bound(), 1)
-            self.line = self._refuted() or (lowest if is_lost else line.times(kept))
+            self.line = self._refuted() or self._lower_bound()
         self.lowered = max(self._expected(line).mean() / self._expected(self.line).mean(), 1)
         self.doubt = 1.0 if self.counts_photons else float(doubt * self.lowered)
 
@@ -100,21 +96,29 @@ class Fit:
             return None
         return Line(line.score, min(variance + patches.step**2 / 12, self.curve.variances.min()))
 
-    def _lower_bound(self) -> float:
-        """The fraction of the likeliest line that is surely noise, times the `SLACK`.
+    def _lower_bound(self) -> Line:
+        """As much of the likeliest line as is surely noise, times the `SLACK`.
 
         Bins of one texture mislead alike, so their number does not narrow the bound. And noise is
-        everywhere, so beside texture there is no more of it than the quietest bins show.
+        everywhere, so beside texture there is no more of it than the quietest bins show. If the
+        line does not even follow the curve, that leaves only its lowest point.
         """
         curve, line = self.curve, self.likeliest
-        weights = curve.counts * (1 + 1e-3 - curve.masked) / curve.doubts(line.dark_end) ** 2
-        sure = np.exp(np.average(np.log(np.maximum(curve.sure, _LOWEST)), weights=weights))
+        ratios = (curve.variances + line.slope**2) / self._expected(line)
+        seen = curve.counts * (1.001 - curve.masked)
+        if (
+            np.average(np.abs(np.log(ratios)), weights=seen) > 1.5 * UNEVEN
+            and self.has_loud_texture
+        ):
+            return Line(line.score, curve.variances.min())
+        weights = seen / curve.doubts(line.dark_end) ** 2
+        sure = np.exp(np.average(np.log(np.maximum(curve.sure, _LOWEST**2)), weights=weights))
         # Clipping takes noise away, and so does rounding to a step that is larger than it.
         is_whole = (curve.piles.sum(axis=0) < PILE) & (curve.variances > self.patches.step**2)
-        ratios = np.where(is_whole, (curve.variances + line.slope**2) / self._expected(line), 1)
-        quietest = np.quantile(ratios * (1 + curve.errors * curve.sure), _LOWEST, method="lower")
+        ratios = np.where(is_whole, ratios * (1 + curve.errors * curve.sure), 1)
+        quietest = np.quantile(ratios, _LOWEST, method="lower")
         is_doubtful = quietest * SLACK < 1 and (self.plain < PLAIN or self.has_loud_texture)
-        return float(sure * (quietest if is_doubtful else SLACK))
+        return line.times(min(sure * (quietest if is_doubtful else SLACK), 1))
 
     def _expected(self, line: Line, levels: np.ndarray | None = None) -> np.ndarray:
         """A line's variances with one photon's added, since less makes no difference."""

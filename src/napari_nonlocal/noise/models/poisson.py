@@ -222,7 +222,8 @@ class PoissonGaussian(NoiseModel):
     def _padding(self, counts: np.ndarray) -> np.ndarray | None:
         """Where the camera cannot have made `counts`. The transform would move them to the offset.
 
-        These are equal pixels: 3×3 under the transform's zero, or five in a line far under it.
+        These are equal pixels: 3×3 under the transform's zero, or five in a line far under it. A
+        model without a knee has no variance far under it, so there any 3×3 pixels are left alone.
         """
         zero = self.offset - self._shift * self._slope
         edge = zero - _UNSURE_ZERO * self.adaptive * self._slope
@@ -230,11 +231,12 @@ class PoissonGaussian(NoiseModel):
         if not below.any():
             return None
         down, across = (below & _in_run(counts, axis) for axis in (-2, -1))
-        if not (down.any() or across.any()):
+        far = below & (np.abs(counts - zero) > _OUT_OF_REACH * self.gain)
+        if not (down.any() or across.any() or far.any()):
             return None
         squares = down & _in_run(counts, -2, across)
-        lines = _in_run(counts, -2, down) | _in_run(counts, -1, across)
-        lines &= np.abs(counts - zero) > _OUT_OF_REACH * self.gain
+        squares |= maps.over_squares(far, 1, np.logical_and) & (not self.knee)
+        lines = far & (_in_run(counts, -2, down) | _in_run(counts, -1, across))
         padding = lines | (maps.over_squares(squares, 1, np.logical_or) & below)
         return padding if padding.any() else None
 
