@@ -191,8 +191,9 @@ class NoiseFindings:
         # The highlights of a texture would pass for them.
         if self.period or fit.plain < PILE or fit.patches.has_pattern or self.model.noisy_pixels:
             return False
-        some = raw.in_units(raw.pixels[raw.peaks > spikes.ONE_PIXEL]).reshape(-1, 1, *raw.shape)
-        return bool(some.size and hot_pixels.repair(some, self._without_maps, _GLARING)[1].any())
+        some = np.unique(np.nonzero(raw.present)[0][raw.peaks > spikes.ONE_PIXEL])[:4]
+        found = hot_pixels.repair(self.planes[some, None], self._without_maps, _GLARING)[1]
+        return bool(found[..., 2:-2, 2:-2].any())  # At a border, the flank of a spot would pass.
 
     def to_dict(self) -> dict[str, Any]:
         """The findings as JSON can hold them."""

@@ -106,10 +106,8 @@ class Fit:
         curve, line = self.curve, self.likeliest
         ratios = (curve.variances + line.slope**2) / self._expected(line)
         seen = curve.counts * (1.001 - curve.masked)
-        if (
-            np.average(np.abs(np.log(ratios)), weights=seen) > 1.5 * UNEVEN
-            and self.has_loud_texture
-        ):
+        miss = np.average(np.abs(np.log(ratios)), weights=seen)
+        if miss > SLACK * UNEVEN and self.has_loud_texture:
             return Line(line.score, curve.variances.min())
         weights = seen / curve.doubts(line.dark_end) ** 2
         sure = np.exp(np.average(np.log(np.maximum(curve.sure, _LOWEST**2)), weights=weights))

@@ -179,5 +179,7 @@ def _is_like_texture(rival: Hypothesis, period: float | None) -> bool:
         return False
     if patches.has_scene:
         reaches_far = period != SIDE if period else patches.is_smoothed  # JPEG does not.
-        return bool(np.mean(lags) > _FINEST_TEXTURE and not reaches_far)
+        # A rough surface is a texture however little its neighbours correlate.
+        reach = np.mean(lags) + 2 * max(rival.peakedness - _PEAKED, 0)
+        return bool(reach > _FINEST_TEXTURE and not reaches_far)
     return not ((period or patches.is_smoothed) and abs(np.median(patches.peaks)) < 1 / SIDE / 2)

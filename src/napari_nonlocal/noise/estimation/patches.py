@@ -20,8 +20,8 @@ ENOUGH = 512
 _LARGEST = 1e8
 #: Noise of more than a count leaves fewer than this fraction of pixels equal to both next ones.
 _STUCK = 0.2
-#: Noise alone correlates the levels of adjacent patches by less than this.
-_SCENE = 0.2
+#: Noise alone correlates the levels of adjacent patches by less than this, and by chance.
+_SCENE = 0.05
 
 Shape = tuple[int, int]
 
@@ -137,7 +137,8 @@ class Patches:
     def has_scene(self) -> bool:
         """Whether the levels vary together over more than a patch."""
         levels = self.levels - self.levels.mean()
-        return bool(levels @ self.mean_around(levels) > _SCENE * levels @ levels)
+        least = _SCENE + 3 / np.sqrt(4 * len(self))
+        return bool(levels @ self.mean_around(levels) > least * levels @ levels)
 
     @property
     def precision(self) -> float:
