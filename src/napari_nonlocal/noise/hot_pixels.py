@@ -1,4 +1,8 @@
-"""Single pixels, or pairs, that are far brighter than any optics could make them."""
+"""Single pixels, or pairs, that are far brighter than any optics could make them.
+
+A pixel is hot if it stands 6 σ above all its neighbours but one, and those are raised by less than
+a fifth of its height. It is replaced by their median.
+"""
 
 import numpy as np
 

@@ -2,6 +2,7 @@
 
 A row's offset is the mean, along a long stretch of it, of how far it stands out from the rows
 beside it. Structure is left out of that mean, and nothing is taken off where no stripes show.
+The offset is measured in two adjacent stretches of 65 pixels, and counts as far as the two agree.
 """
 
 import itertools

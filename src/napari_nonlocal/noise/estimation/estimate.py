@@ -1,4 +1,19 @@
-"""Blind estimation of a noise model."""
+"""Blind estimation of a noise model.
+
+The steps, and the modules that hold their formulas:
+
+1. Sample windows are cut into 8×8 DCT patches, without drawing and padding (`patches`).
+2. What would mislead is undone: a zeroed background, hot pixels, a mosaic or fringes (`artefacts`).
+3. White, correlated and interpolated noise compete to explain the patches (`hypotheses`), under one
+   model of texture (`likelihood`). If frames or planes share fine detail, their differences are
+   measured instead (`repeats`).
+4. Patches are binned by level, which gives the variance under each bin's texture (`curve`).
+5. Lines through that curve compete (`lines`), and the best is lowered to its lower bound (`fit`).
+6. The model's class makes a model of the fit, whose transform is adapted to the detector at a few
+   photons (`low_counts`).
+
+`benchmarks/ablation.py` measures what each step is worth.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace

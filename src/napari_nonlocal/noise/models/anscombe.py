@@ -1,7 +1,12 @@
 """The square-root transform z = 2√x and its unbiased inverses.
 
 Whatever the noise, the mean of x is (mean of z)²/4 plus a small gap that depends on the level: a
-quarter of the variance of z, less what the root cut off below zero. An inverse is a table of it.
+quarter of the variance of z, less what the root cut off below zero. An inverse is a table of it,
+which makes it the exact unbiased inverse of Mäkitalo and Foi [1].
+
+[1] M. Mäkitalo and A. Foi, "Optimal inversion of the generalized Anscombe transformation for
+    Poisson-Gaussian noise", IEEE Transactions on Image Processing 22(1), 91-103, 2013.
+    https://doi.org/10.1109/TIP.2012.2202675
 """
 
 import functools

@@ -1,4 +1,12 @@
-"""Noise that is correlated between neighbours, as a product of one function for each axis."""
+"""Noise that is correlated between neighbours, as a product of one function for each axis.
+
+With the autocorrelation r along an axis, noise of variance one has the power spectrum
+
+    S(w) = 1 + 2 Σ r(k) cos(k w),
+
+which must be nowhere negative. Noise whose spectrum is no such product is stored as the product of
+its two marginal spectra.
+"""
 
 from collections.abc import Mapping, Sequence
 from numbers import Real

@@ -283,7 +283,7 @@ class PoissonGaussian(NoiseModel):
             return f"{said}, values under {maps.in_words(self.cutoff.threshold)} were blanked"
         if np.any(self.read_noise):
             return f"{said}, offset {offset}, read noise {maps.in_words(self.read_noise)}"
-        return f"{said}, noise grows {'below' if self.inverted else 'above'} {offset}"
+        return f"{said}, dark level about {offset}"
 
 
 def _in_run(values: np.ndarray, axis: int, counted: np.ndarray | None = None) -> np.ndarray:

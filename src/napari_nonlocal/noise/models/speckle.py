@@ -73,6 +73,7 @@ class Speckle(NoiseModel):
     def domain(self, block: np.ndarray, averaging: bool) -> Domain:
         if not averaging:
             return Domain(self.stabilize(block))
+        # Guo and Qin divide squared differences by 2 · v(y), so their h is h · σ / √2 in ours.
         # In units of σ², a value's variance is its mean. Below 1, the noise exceeds the signal.
         block /= self.sigma**2
         return Domain(

@@ -1,7 +1,11 @@
 """Fine regular patterns: a Bayer mosaic, the fringes of structured illumination, stripes.
 
 They lie in the detail where noise is measured, but fill only a few of its directions. Principal
-components find those, as in the estimator of Pyatykh, Hesser and Zheng.
+components find those, as in the estimator of Pyatykh et al. [1].
+
+[1] S. Pyatykh, J. Hesser and L. Zheng, "Image noise level estimation by principal component
+    analysis", IEEE Transactions on Image Processing 22(2), 687-699, 2013.
+    https://doi.org/10.1109/TIP.2012.2221728
 """
 
 from dataclasses import replace
@@ -14,13 +18,13 @@ from napari_nonlocal.noise.estimation.patches import ENOUGH, SIDE, SQUARE, Patch
 
 #: By this factor a pattern is stronger than coarser detail; sharpening and aliasing do less.
 _BUMP = 2.0
-#: Detail with less than this share of the mean power is what shading leaks, and no pattern.
+#: Detail with less than this fraction of the mean power is what shading leaks, and no pattern.
 _FAINTEST = 0.01
 #: A pattern may take this many of a patch's 63 directions, so that enough remain to measure.
 _MOST_DIRECTIONS = 24
-#: The least share by which the colours of a mosaic differ.
+#: The least fraction by which the colours of a mosaic differ.
 _FAINTEST_MOSAIC = 0.02
-#: Weaker stripes, as a share of the noise's σ, stay hidden in what a filter leaves.
+#: Weaker stripes, as a fraction of the noise's σ, stay hidden in what a filter leaves.
 _FAINTEST_STRIPES = 0.2
 #: Standard errors by which stripes and mosaics must exceed chance.
 _SIGNIFICANT = 3.5

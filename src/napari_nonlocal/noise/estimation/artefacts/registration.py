@@ -1,7 +1,10 @@
 """Frames that were shifted by parts of a pixel, which smooths the noise of each differently.
 
 Interpolation takes fine detail from the noise and leaves the coarse. So each window's shift is
-found from its spectrum and undone, which shows the noise as the camera recorded it.
+found from its spectrum and undone, which shows the noise as the camera recorded it. A spline of
+degree n that shifts by s has, at f cycles a pixel, the response
+
+    Σ_k exp(2πi k s) · |sinc(f + k)|^(n + 1) / Σ_k |sinc(f + k)|^(n + 1).
 """
 
 import functools

@@ -1,7 +1,10 @@
 """Images that were enlarged or saved as JPEG, whose noise lies at a coarser scale than the pixels.
 
 Both leave a trace: the size of differences between neighbours rises and falls with a fixed period
-(Gallagher). Their noise is then measured as correlated noise.
+[1]. The noise of such an image is then measured as correlated noise.
+
+[1] A. C. Gallagher, "Detection of linear and cubic interpolation in JPEG compressed images",
+    Canadian Conference on Computer and Robot Vision, 65-72, 2005.
 """
 
 import numpy as np
@@ -12,9 +15,9 @@ from napari_nonlocal.noise.estimation.patches import SIDE, SQUARE, band, cut, tr
 JPEG_PERIOD = 8
 #: A trace is this many times as strong as the periods beside it; structure stays under 6.
 _PROMINENT = 10
-#: And it changes the differences by this share; demosaicing, which is no fault, does less.
+#: And it changes the differences by this fraction; demosaicing, which is no fault, does less.
 _DEEPEST = 0.08
-#: JPEG leaves less than this share of the usual fine detail in its blocks.
+#: JPEG leaves less than this fraction of the usual fine detail in its blocks.
 _EMPTIED = 0.6
 #: The most pixels along a line that are looked at. Four such squares are enough.
 _LENGTH = 128

@@ -43,7 +43,7 @@ def without_spikes(patches: Patches) -> tuple[Patches, bool]:
     # The highest gain that leaves brighter parts as quiet as they are. A median may be a σ off.
     light, sigma = levels - levels[0] - np.sqrt(quiet) - patches.step, float(np.sqrt(quiet.max()))
     gain = float((quiet[light > 0] / light[light > 0]).min(initial=_HIGHEST_GAIN * sigma))
-    steepest = PoissonGaussian(gain, float((levels - quiet / gain).min()))
+    steepest = PoissonGaussian(gain, float(np.quantile(levels - quiet / gain, 1 / 10)))
     pixels, suspects = patches.pixels.copy(), sign * peaks > limits / 2
     block = sign * pixels[suspects].reshape(-1, 1, *SQUARE)
     repaired, found = hot_pixels.repair(block, steepest, OUTLIER)
