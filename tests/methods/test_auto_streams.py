@@ -1,6 +1,8 @@
 """The stages of Auto work through an image in steps, and no step or strip changes a bit."""
 
+import gc
 import tracemalloc
+import weakref
 
 import microscope
 import numpy as np
@@ -107,3 +109,25 @@ def test_splines_are_the_triangles_that_plain_interpolation_gives(length, pitch,
     np.testing.assert_allclose(sums.ravel(), (naive @ values)[touching[2]], atol=1e-4)
     spread = splines.interpolated(heights[None, None, None, touching[2]], box)
     np.testing.assert_allclose(spread.ravel(), (heights @ naive)[box[2]], atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        (nl.NLM(), {"keep_intensity": True}),
+        (nl.Auto(), {}),
+        (nl.Auto(), {"time_radius": "auto"}),
+        (nl.Auto(), {"joint_channels": True, "mixing": [[1, 1], [1, -1]]}),
+    ],
+)
+def test_a_run_lets_go_of_its_pixels_without_the_garbage_collector(method, options):
+    image = faint_spots((2, 40, 40))[None].repeat(3, axis=0)
+    recipe = nl.Recipe(method, MODEL, "TCYX", **options)
+    recipe.apply(image.copy())
+    gc.disable()
+    try:
+        held = weakref.ref(image), weakref.ref(recipe.apply(image, workers=1))
+        del image
+        assert [one() is None for one in held] == [True, True]
+    finally:
+        gc.enable()

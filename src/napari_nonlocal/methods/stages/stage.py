@@ -11,7 +11,7 @@ import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,14 +47,11 @@ class Region:
         ]
 
 
-class Workers(Protocol):
+class Workers(NamedTuple):
     """`map` and `checkpoint`, as a `Block` has them."""
 
-    @property
-    def map(self) -> Callable[..., Iterator[Any]]: ...
-
-    @property
-    def checkpoint(self) -> Callable[..., None]: ...
+    map: Callable[..., Iterator[Any]]
+    checkpoint: Callable[..., None]
 
 
 class Dependency(NamedTuple):
@@ -72,13 +69,14 @@ class Stage:
     pixels do in a cheap stage. A step has at least `least_rows`. Threads share its `parts`, which
     follow from the cost and the `proportions` unless they are given.
 
+    `threads` is anything that has the fields of `Workers`.
     The `inputs` are computed in order, and those in a list side by side. Python's lock lets only
     one thread at a time work on small arrays, so such work is best done beside a long kernel.
     """
 
     def __init__(
         self,
-        threads: Workers,
+        threads: Any,
         shape: tuple[int, ...],
         inputs: Sequence[Dependency | list[Dependency]],
         compute: Callable[[Box], tuple[Any, ...]],
@@ -88,7 +86,7 @@ class Stage:
         least_rows: int = 1,
         parts: Callable[[Box], list[Box]] | None = None,
     ) -> None:
-        self.threads, self.shape = threads, shape
+        self.threads, self.shape = Workers(threads.map, threads.checkpoint), shape
         self._groups = [one if isinstance(one, list) else [one] for one in inputs]
         self._inputs = [(one, object()) for group in self._groups for one in group]
         self._compute, self._cost, self._least_rows = compute, cost, least_rows
@@ -100,7 +98,7 @@ class Stage:
         self._advancing, self._changing = threading.Lock(), threading.Lock()
 
     @classmethod
-    def holding(cls, threads: Workers, region: Region, shape: tuple[int, ...]) -> "Stage":
+    def holding(cls, threads: Any, region: Region, shape: tuple[int, ...]) -> "Stage":
         """A stage whose result is known already."""
         return cls(threads, shape, (), lambda box: (region[box],), cost=0)
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -111,7 +112,8 @@ class View:
     pooling: np.ndarray | None = None
     checkpoint: Callable[..., None] = lambda share=0.0: None
     map: Callable[..., Iterator[Any]] = map
-    _shared: dict[Any, Any] = field(default_factory=dict, init=False)
+    # Stages refer to their view. A cycle would keep whole chunks until the collector runs.
+    _shared: Any = field(default_factory=weakref.WeakValueDictionary, init=False)
 
     @classmethod
     def of(cls, block: Block, variance_factor: float) -> "View":
@@ -146,11 +148,11 @@ class View:
         rows = 2 * self.margin + 1 if self.streamed else self.geometry.shape[1]
         return Stage(self, self.geometry.shape, self.inputs, self.read, cost=0, least_rows=rows)
 
-    def shared(self, make: Callable[["View"], Any]) -> Any:
+    def shared(self, make: Callable[["View"], Stage]) -> Stage:
         """`make(self)`, once for all the stages that need it."""
-        if make not in self._shared:
-            self._shared[make] = make(self)
-        return self._shared[make]
+        if (stage := self._shared.get(make)) is None:
+            stage = self._shared[make] = make(self)
+        return stage
 
     def stage(
         self, inputs: Sequence[Any], compute: Callable[[Box], tuple[Any, ...]], **options: Any
