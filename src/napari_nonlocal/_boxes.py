@@ -55,6 +55,16 @@ def overlap(one: Box, other: Box) -> Box:
     return tuple([slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in pairs])
 
 
+def shared(one: slice, other: slice) -> slice:
+    """The `overlap` along one axis."""
+    return overlap((one,), (other,))[0]
+
+
+def relative(span: slice, outer: slice) -> slice:
+    """`within` along one axis."""
+    return within((span,), (outer,))[0]
+
+
 def hull(*boxes: Box) -> Box:
     """The smallest box that holds all of these."""
     return tuple(

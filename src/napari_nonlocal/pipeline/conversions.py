@@ -16,6 +16,7 @@ from napari_nonlocal.noise import NoiseModel, PoissonGaussian, Rician, model_fro
 from napari_nonlocal.noise.models import maps, profile_format
 from napari_nonlocal.noise.models.poisson import Inverse
 from napari_nonlocal.pipeline.image.aligned import model_in
+from napari_nonlocal.pipeline.image.sampling import sample_windows
 from napari_nonlocal.pipeline.image.source import Source
 from napari_nonlocal.pipeline.noise_estimate import survey_noise
 from napari_nonlocal.pipeline.planning import Noise, noise_of
@@ -23,7 +24,6 @@ from napari_nonlocal.pipeline.profiles import Models, cropped, has_noise, misfit
 from napari_nonlocal.pipeline.progress import Progress
 from napari_nonlocal.pipeline.reader import MODEL_REACH
 from napari_nonlocal.pipeline.recipe import Recipe, all_of
-from napari_nonlocal.pipeline.sampling import sample_windows
 from napari_nonlocal.pipeline.tiling.tile_map import Tile, TileFunction, TileMap
 
 State = Literal["counts", "photons", "stabilized"]

@@ -16,8 +16,8 @@ from napari_nonlocal.noise.estimation.findings import NoiseFindings
 from napari_nonlocal.noise.estimation.uneven import sigma_map
 from napari_nonlocal.pipeline.image.aligned import AlignedArray
 from napari_nonlocal.pipeline.image.axes import CHANNELS, SPATIAL, Layout, as_image, is_lazy
-from napari_nonlocal.pipeline.sampling import index_of, read_window, sample_windows
-from napari_nonlocal.pipeline.tiling import tiles
+from napari_nonlocal.pipeline.image.sampling import index_of, pick, read_window, sample_windows
+from napari_nonlocal.pipeline.image.source import layout_of
 
 #: The most pixels that are read for a map of σ.
 _MAP_PIXELS = 2**24
@@ -97,20 +97,6 @@ def estimate_noise(
     return models if has_channels else models[0]
 
 
-def layout_of(image: Any, axes: str | None) -> Layout:
-    """The image's layout, in which a last sample is a channel if it has noise, and else alpha."""
-    layout = Layout.of(image.shape, axes)
-    every = replace(layout, alpha=False)
-    if len(every.channels) == len(layout.channels):
-        return layout
-    first, last = (
-        examine(sample_windows(image, layout, every.channels[n]), "auto", "ZYX").fit
-        for n in (0, -1)
-    )
-    # The soft edges of a mask can pass for noise, but far fewer of its patches do.
-    return every if last and last.plain >= (first.plain if first else 1) / 2 else layout
-
-
 def channel_names(layout: Layout, given: Sequence[str] = ()) -> list[str]:
     """A name for each of `Layout.channels`; `given` are those along C, where they are known."""
     colours = ("Red", "Green", "Blue") if layout.length("S") in (3, 3 + layout.alpha) else ()
@@ -139,7 +125,7 @@ def _uneven(
     count = min(_MAP_PLANES, _MAP_PIXELS // (thickness * height * width))
     volumes = [
         read_window(image, layout, index_of(layout, {**at, **channel}, core), mask)
-        for at, core in tiles.pick(layout, cores, count)
+        for at, core in pick(layout, cores, count)
     ]
     stack = np.stack(volumes, dtype=np.float64)
     sigma = layout.from_block(sigma_map(stack, even, float(even.sigma))[None])

@@ -17,9 +17,9 @@ from napari_nonlocal.methods.stages.view import Pixels, View
 from napari_nonlocal.noise import NoiseModel, hot_pixels, stripes
 from napari_nonlocal.pipeline.image.aligned import model_in
 from napari_nonlocal.pipeline.image.missing import is_missing
+from napari_nonlocal.pipeline.image.sampling import sample_boxes
 from napari_nonlocal.pipeline.image.source import Source
 from napari_nonlocal.pipeline.progress import Progress
-from napari_nonlocal.pipeline.tiling import tiles
 from napari_nonlocal.pipeline.tiling.tile_map import Tile
 
 MODEL_REACH = 2  # How far in Y and X a noise model looks when it stabilises a pixel.
@@ -202,7 +202,7 @@ def samples(
             progress(0, 1)
 
     depth = tuple(min(radius, FILL_DEPTH) for radius in reach)
-    for plane, core in tiles.sample(source.layout, voxels):
+    for plane, core in sample_boxes(source.layout, voxels):
         checkpoint()
         found = [
             replace(reader, reach=reach, fill_depth=depth).read(

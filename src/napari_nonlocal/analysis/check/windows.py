@@ -13,9 +13,9 @@ from napari_nonlocal.noise.estimation.findings import NoiseFindings
 from napari_nonlocal.pipeline.image.aligned import AlignedArray
 from napari_nonlocal.pipeline.image.axes import CHANNELS, Box, Layout, is_lazy, shape_of, within
 from napari_nonlocal.pipeline.image.missing import is_missing
+from napari_nonlocal.pipeline.image.sampling import pick
 from napari_nonlocal.pipeline.image.source import Source
 from napari_nonlocal.pipeline.tiling.chunks import chunk_shape
-from napari_nonlocal.pipeline.tiling.tiles import pick
 
 #: Where a model expects next to no noise, one photon would look like structure.
 LEAST_VARIANCE = 0.1

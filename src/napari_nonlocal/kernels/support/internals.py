@@ -12,7 +12,7 @@ from numba.extending import intrinsic
 
 from napari_nonlocal.kernels.support.cache import KernelCache
 
-_LEAN = {"nopython": True, "no_cfunc_wrapper": True, "no_rewrites": True}
+_LEAN: dict[str, Any] = {"nopython": True, "no_cfunc_wrapper": True, "no_rewrites": True}
 
 
 class _HelperLibrary(JITCodeLibrary):
@@ -33,7 +33,7 @@ class _HelperLibrary(JITCodeLibrary):
 
 def cached(function: Callable[..., Any], flags: dict[str, Any]) -> Any:
     """Numba's dispatcher, with the cache of this package."""
-    dispatcher: Any = numba.jit(function, **_LEAN, **flags)
+    dispatcher: Any = numba.jit(function, **(_LEAN | flags))
     dispatcher._cache = KernelCache(dispatcher)
     return dispatcher
 

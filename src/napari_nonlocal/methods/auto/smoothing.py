@@ -157,7 +157,7 @@ def _choice(
             )
             shares = np.maximum(shares, dark)
         shares *= ramp(seen / level, *_PATTERN)
-        return np.float32(shares[None]), np.float32(np.cumsum(weights[:-1], axis=0))
+        return shares[None].astype(np.float32), np.cumsum(weights[:-1], axis=0, dtype=np.float32)
 
     inputs = [
         Dependency(stage, one.covered) for one, (_, stage) in zip(windows, levels, strict=True)
@@ -244,7 +244,7 @@ def _along_axes(geometry: Geometry) -> list[np.ndarray]:
             inner = taps @ covariance(own, len(taps))[len(taps) // 2] if length > 1 else 1
             total = np.minimum(inner + outer * (2 * sum(own) - 1) / 4, 1)
             found[axis].append(total * scale.variance ** (axis == 0))
-    return [np.float32(along) for along in found]
+    return [np.array(along, np.float32) for along in found]
 
 
 @functools.lru_cache(maxsize=16)

@@ -69,11 +69,11 @@ def found(values: Stage, scale: Scale, noise: NoiseLevel) -> Stage:
 
     def compute(box: Box) -> tuple[np.ndarray]:
         seen = around(box, radii, scale.shape)
-        planes = values[seen]
-        smooth = blur_along(planes, -3, _DEPTH) if is_deep else planes
-        heights = blur_planes(smooth, center) - blur_planes(smooth, _SURROUND)
+        noisy = values[seen]
+        smooth = blur_along(noisy, -3, _DEPTH) if is_deep else noisy
+        detail = blur_planes(smooth, center) - blur_planes(smooth, _SURROUND)
         least = _LOWEST_SCORE * math.sqrt(error * float(noise.over(box, scale).min()))
-        heights, planes = (Padded(Region.at(seen, one), box, margins) for one in (heights, planes))
+        heights, planes = (Padded(Region.at(seen, one), box, margins) for one in (detail, noisy))
         places = _maxima(heights, box, least)
         variances = noise.of(places, box, scale)
         scores = heights.at(places, np.zeros((1, 3), int))[0] / np.sqrt(error * variances)

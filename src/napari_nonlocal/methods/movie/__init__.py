@@ -17,7 +17,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from napari_nonlocal._boxes import Box, around
+from napari_nonlocal._boxes import Box, around, relative, shared
 from napari_nonlocal.kernels.auto.sliding_dct import cosines, noise_spectrum
 from napari_nonlocal.methods import intensity
 from napari_nonlocal.methods.base import Block, BlockFilter, Geometry, Method
@@ -30,7 +30,7 @@ from napari_nonlocal.methods.stages.pyramid import SMALLEST_SIDE
 from napari_nonlocal.methods.stages.splines import Splines
 from napari_nonlocal.methods.stages.stage import Stage
 from napari_nonlocal.methods.stages.view import Estimate, View, scaled
-from napari_nonlocal.methods.stages.windows import Windows, relative, shared
+from napari_nonlocal.methods.stages.windows import Windows
 
 #: Each doubling of a window gains 0.1 to 0.3 dB on calcium movies, and doubles the memory.
 _FRAMES, _VOLUMES, _FADE = 256, 64, 8

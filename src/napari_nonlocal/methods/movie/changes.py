@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from napari_nonlocal._boxes import relative, shared
 from napari_nonlocal.methods.base import Box
 from napari_nonlocal.methods.movie import motion
 from napari_nonlocal.methods.movie.events import Events
 from napari_nonlocal.methods.movie.section import Section
 from napari_nonlocal.methods.movie.temporal_pca import filter_along_time
 from napari_nonlocal.methods.stages.stage import Region
-from napari_nonlocal.methods.stages.windows import Windows, relative, shared
+from napari_nonlocal.methods.stages.windows import Windows
 
 #: The frames over which a temporal basis is learned, and those shared with the next such span.
 _SPAN, _SPAN_FADE = 64, 8

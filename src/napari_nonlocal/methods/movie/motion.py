@@ -8,7 +8,7 @@ w · e(static image)).
 
 import numpy as np
 
-from napari_nonlocal._boxes import Box
+from napari_nonlocal._boxes import Box, relative
 from napari_nonlocal.kernels.resample import blurred
 from napari_nonlocal.methods.auto.filters import Context, Groups, merged
 from napari_nonlocal.methods.auto.levels import MERGE
@@ -16,7 +16,6 @@ from napari_nonlocal.methods.movie.section import Section
 from napari_nonlocal.methods.stages.bins import ramp
 from napari_nonlocal.methods.stages.pyramid import Scale
 from napari_nonlocal.methods.stages.stage import Region, Stage
-from napari_nonlocal.methods.stages.windows import relative
 
 #: Where the whole scene drifts, patches of several frames come first.
 _DEEP_GROUPS = Groups((3, 6, 8), step=(3, 6, 8), window=(7, 8, 8), members=64, penalty=0.9)

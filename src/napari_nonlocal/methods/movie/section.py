@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from napari_nonlocal._boxes import whole
 from napari_nonlocal.methods.auto.cascade import cascade
 from napari_nonlocal.methods.auto.filters import SlidingDct
 from napari_nonlocal.methods.auto.levels import MERGE, levels_of
@@ -13,15 +14,13 @@ from napari_nonlocal.methods.movie.patches import PatchGrid
 from napari_nonlocal.methods.stages.noise_level import NoiseLevel
 from napari_nonlocal.methods.stages.pyramid import Scale
 from napari_nonlocal.methods.stages.stage import Region, Stage
+from napari_nonlocal.methods.stages.view import scaled
 
-_BRIEF = SlidingDct((4, 8, 8), (2, 2, 2))
-_WIDE = SlidingDct((8, 16, 16), (4, 8, 8))
-_LONG = SlidingDct((16, 8, 8), (4, 4, 4))
-#: The blocks of the pilot at each scale, from the finest.
+#: The (T, Y, X) blocks of the pilot at each of three scales: brief, wide and long ones.
 _PILOT = (
-    (SlidingDct((4, 8, 8), (2, 3, 3)), _WIDE, SlidingDct((32, 8, 8), (16, 4, 4))),
-    (_BRIEF, _WIDE, _LONG),
-    (_BRIEF, _LONG),
+    SlidingDct((4, 8, 8), (2, 3, 3)),
+    SlidingDct((8, 16, 16), (4, 8, 8)),
+    SlidingDct((32, 8, 8), (16, 4, 4)),
 )
 
 
@@ -50,8 +49,8 @@ class Section:
             self.changes[None],
             Geometry(shape, autocorrelation=((1.0,), *outer.geometry.autocorrelation[1:])),
             frame=0,
-            core=tuple(slice(0, length) for length in shape),
-            checkpoint=lambda share=0.0: outer.checkpoint(share * work * self.share),
+            core=whole(shape),
+            checkpoint=scaled(outer.checkpoint, work * self.share),
             map=outer.map,
         )
 
@@ -68,7 +67,7 @@ class Section:
     def pilot(self, frames: slice, work: float) -> np.ndarray:
         """A first estimate of some frames, from sliding DCTs in space and time."""
         volume = self.volume(work)
-        levels = levels_of(volume.geometry, [(kinds, None) for kinds in _PILOT], MERGE)
+        levels = levels_of(volume.geometry, [(_PILOT, None)] * 3, MERGE)
         values = Stage.holding(volume, Region(volume.values, (0, 0, 0)), self.changes.shape)
         box = (frames, *volume.core[1:])
         return cascade(levels, values, self.noise(), 0).run(box)[box][0]

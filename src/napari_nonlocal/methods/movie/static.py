@@ -9,10 +9,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from napari_nonlocal._boxes import whole
 from napari_nonlocal.kernels.resample import blurred
 from napari_nonlocal.methods import intensity
 from napari_nonlocal.methods.base import Block, BlockFilter, Box
 from napari_nonlocal.methods.movie import frame_noise
+from napari_nonlocal.methods.stages.view import scaled
 
 _FRAMES_FOR_TREND = 12  # With fewer, a trend costs more time than it gains.
 _DEGREE = 4  # Of the polynomial that a trend is: enough for bleaching to a hundredth.
@@ -47,19 +49,19 @@ class StaticPart:
         basis[dark] *= -1
         noisy[dark] *= -1
         variance = frame_noise.pixel_variance(block)
-        whole = replace(
+        image = replace(
             block,
             # Neither image holds counts, so their lowest values are not the dark.
             geometry=replace(block.geometry, dark=None),
-            core=tuple(slice(0, length) for length in shape),
+            core=whole(shape),
             sigma=np.sqrt(variance[None]),
-            checkpoint=lambda share=0.0: block.checkpoint(),
+            checkpoint=scaled(block.checkpoint, 0),
         )
         # The second image is mostly change, and is judged as such.
         sigma = np.sqrt(frame_noise.for_changes(variance, block))
         blocks = [
-            replace(whole, values=noisy[:1]),
-            replace(whole, values=noisy[1:], sigma=sigma[None]),
+            replace(image, values=noisy[:1]),
+            replace(image, values=noisy[1:], sigma=sigma[None]),
         ]
         denoised = block.map(functools.partial(intensity.filtered, method), blocks[: len(noisy)])
         return cls(basis, noisy, np.array(list(denoised), np.float32), sigma)

@@ -109,7 +109,7 @@ def local_noise(view: View) -> Stage:
         found = _variances(means + view.level, lower / stated, energies / stated, view.geometry)
         slopes = np.broadcast_to(view.slopes(means) ** 2, means.shape)
         layers = (*(view.variance_factor * stated * one for one in found), slopes)
-        return tuple(np.float32(one[None, *inner]) for one in layers)
+        return tuple(one[None, *inner].astype(np.float32) for one in layers)
 
     inputs = [survey.near(_BINS_AROUND)]
     return Stage(view, survey.shape, inputs, compute, cost=BIN_SIZES[1], proportions=FLAT)

@@ -43,13 +43,3 @@ class Windows:
         if window.stop < self.length:
             weights[len(weights) - self.overlap :] = 1 - rising
         return weights
-
-
-def shared(one: slice, other: slice) -> slice:
-    """What two spans have in common."""
-    return slice(max(one.start, other.start), min(one.stop, other.stop))
-
-
-def relative(span: slice, outer: slice) -> slice:
-    """`span`, counted from the start of `outer`."""
-    return slice(span.start - outer.start, span.stop - outer.start)

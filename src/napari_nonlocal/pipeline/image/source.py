@@ -9,6 +9,7 @@ import numpy as np
 from napari_nonlocal.errors import InputTypeError
 from napari_nonlocal.methods.base import Geometry
 from napari_nonlocal.noise import NoiseModel
+from napari_nonlocal.noise.estimation.estimate import examine
 from napari_nonlocal.pipeline.image.aligned import AlignedArray
 from napari_nonlocal.pipeline.image.axes import (
     SPATIAL,
@@ -20,7 +21,7 @@ from napari_nonlocal.pipeline.image.axes import (
     within,
 )
 from napari_nonlocal.pipeline.image.missing import can_be_missing
-from napari_nonlocal.pipeline.noise_estimate import layout_of
+from napari_nonlocal.pipeline.image.sampling import sample_windows
 
 
 @dataclass(frozen=True)
@@ -134,3 +135,17 @@ class Source:
             interpolated=model.interpolated,
             inverted=getattr(model, "inverted", False),
         )
+
+
+def layout_of(image: Any, axes: str | None) -> Layout:
+    """The image's layout, in which a last sample is a channel if it has noise, and else alpha."""
+    layout = Layout.of(image.shape, axes)
+    every = replace(layout, alpha=False)
+    if len(every.channels) == len(layout.channels):
+        return layout
+    first, last = (
+        examine(sample_windows(image, layout, every.channels[n]), "auto", "ZYX").fit
+        for n in (0, -1)
+    )
+    # The soft edges of a mask can pass for noise, but far fewer of its patches do.
+    return every if last and last.plain >= (first.plain if first else 1) / 2 else layout

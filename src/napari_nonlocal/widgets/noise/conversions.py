@@ -13,8 +13,8 @@ from napari_nonlocal.errors import InputError
 from napari_nonlocal.pipeline import conversions
 from napari_nonlocal.pipeline.hot_pixels import repair_hot_pixels
 from napari_nonlocal.pipeline.image.axes import is_lazy
+from napari_nonlocal.pipeline.image.sampling import sample_windows
 from napari_nonlocal.pipeline.progress import Progress, part_of
-from napari_nonlocal.pipeline.sampling import sample_windows
 from napari_nonlocal.widgets.controls.layer_choice import LayerChoice
 from napari_nonlocal.widgets.controls.layout import Column, Form, Row
 from napari_nonlocal.widgets.controls.messages import with_remedy

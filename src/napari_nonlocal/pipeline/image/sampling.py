@@ -1,11 +1,16 @@
-"""Which pixels the noise is measured on. The choice follows the image's shape and no chunking."""
+"""Which pixels stand for a whole image. The choice follows the image's shape and no chunking.
+
+`pick` spreads a fixed number of boxes, for methods and the check. The noise estimate cannot know
+how many windows it needs, so `sample_windows` takes them in an order that can stop anywhere.
+"""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from napari_nonlocal._boxes import split, whole
 from napari_nonlocal.noise.estimation.patches import SIDE
 from napari_nonlocal.noise.estimation.repeats import PLANES
 from napari_nonlocal.pipeline.image.axes import SPATIAL, Box, Index, Layout
@@ -21,8 +26,30 @@ _HUGE_CHANNEL = 2**28
 _MOST_WINDOWS_READ, _MOST_WINDOWS_TRIED = 96, 1024
 # Steps of a Kronecker sequence, which covers a cube evenly however early it is cut off.
 _STEPS = 1.2207440846057596 ** -np.arange(1.0, 4.0)
+#: The (Z, Y, X) sides of a box, by the number of axes that are filtered.
+_SAMPLE_SIDES = {1: (1, 1, 4096), 2: (1, 256, 256), 3: (16, 64, 64)}
 
 Place = tuple[dict[str, int], Box]
+
+
+def sample_boxes(layout: Layout, voxels: int) -> Iterator[Place]:
+    """Boxes that cover a channel of at most `voxels` voxels, or hold that many of a larger one."""
+    cores = split(whole(layout.volume), _SAMPLE_SIDES[max(len(layout.filtered), 1)])
+    return pick(layout, cores, math.ceil(voxels * len(cores) / math.prod(layout.volume)))
+
+
+def pick(layout: Layout, cores: Sequence[Box], most: int) -> Iterator[Place]:
+    """At `most` so many of the `cores` of all planes, spread evenly, each with its plane."""
+    letters = sorted(layout.plane_axes)
+    lengths = [*(layout.length(letter) for letter in letters), len(cores)]
+    total, golden = math.prod(lengths), (math.sqrt(5) - 1) / 2
+    for n in range(wanted := min(most, total)):
+        # One from each stretch, at an irregular place, so that they do not line up in a column.
+        first, last = total * n // wanted, total * (n + 1) // wanted
+        *at, core = np.unravel_index(
+            first + int((last - first) * ((0.5 + n * golden) % 1)), lengths
+        )
+        yield dict(zip(letters, map(int, at), strict=True)), cores[int(core)]
 
 
 def sample_windows(
