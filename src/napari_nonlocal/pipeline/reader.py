@@ -73,10 +73,7 @@ class BlockReader:
         has_holes = any(raw.holes(piece) is not None for piece in pieces)
         found = map(raw.holes, pieces)
         is_empty = has_holes and all(holes is not None and holes.all() for holes in found)
-        typical = self.model.map_arrays(np.mean).domain(
-            np.full((1, 1, 1, 1), raw.typical), self.averaging
-        )
-        levels = [_level(one) for one in (typical.values, typical.compared)]
+        levels = self._levels(raw.typical)
         corner = (seen[0], *whole(layout.volume))
 
         def write(result: np.ndarray, box: Box) -> None:
@@ -113,6 +110,17 @@ class BlockReader:
         view.pixels.run(around(tile.core, self.reach, self.geometry.shape))
         holes = view.layer("holes", tile.core)
         return None if holes is not None and holes.all() else view.block(tile.core, self.reach)
+
+    def _levels(self, typical: float) -> list[float]:
+        """What is taken off the values, and off those that are compared, before float32."""
+        origin, unit = map(np.mean, self.model.linear_units())
+        if abs(typical - origin) < abs(unit) * _LEVEL_STEP**0.5:  # Even its square is too small.
+            return [0.0, 0.0]
+        domain = self.model.map_arrays(np.mean).domain(
+            np.full((1, 1, 1, 1), typical), self.averaging
+        )
+        found = (0 if one is None else one.item() for one in (domain.values, domain.compared))
+        return [float(math.trunc(one / _LEVEL_STEP) * _LEVEL_STEP) for one in found]
 
     def _read(self, raw: "_RawPixels", box: Box, has_holes: bool, levels: list[float]) -> Pixels:
         """The layers of a (T, Z, Y, X) box. Only small pieces at a time are held in float64."""
@@ -276,7 +284,3 @@ def _pieces(box: Box, margin: int) -> list[Box]:
     for most in (frames, planes, max(rows // (8 * margin + 1), 1)):
         counts.append(min(math.ceil(math.prod(shape) / PART_VOXELS / math.prod(counts)), most))
     return cut(box, (*counts, 1))
-
-
-def _level(values: np.ndarray | None) -> float:
-    return 0.0 if values is None else float(np.trunc(values.item() / _LEVEL_STEP) * _LEVEL_STEP)

@@ -40,6 +40,7 @@ _NEIGHBOURS = (1.2, 2.7)  # From so many spots around, to so many.
 CIRCLES = (2, 3, 5, 7, 10)
 _RIDGE = 2.25  # A ridge under a peak adds about twice its share of the height to the score.
 _RIPPLE = 0.12  # In σ. The noise that is left in the result makes every circle this uneven.
+_LOST = (0.005, 0.01)  # The share of a peak that the filter has changed.
 _UNDERSTATED = (1.3, 1.0)  # The noise around a peak, over the level that was found there.
 
 #: In pixels at full scale, but for `place`. `weight` goes from 0 to 1; `top` is stabilised.
@@ -96,11 +97,17 @@ def detected(view: View, found: Stage, values: Stage, filtered: Stage, scale: Sc
         ]
         ripple = _RIPPLE * np.sqrt(own["variance"] / scale.variance)
         ridge = _RIDGE * (np.min(circles, axis=0) - background - ripple).clip(0)
-        top = (smooth.at(places, window(0, 0, 0)) + residual.at(places, window(0, 0, 0)))[0]
+        lost, tops = (one.at(places, window(0, 1, 1)) for one in (residual, smooth))
+        tops += lost
+        top = tops[len(tops) // 2]
+        # What the filter has kept needs no refit, as is usual with bright spots.
+        excess = np.abs(sum(tops) - len(tops) * background).clip(np.finfo(np.float32).eps)
+        weights = weights * ramp(np.abs(sum(lost)) / excess, *_LOST)
         # A fit hardly ever adds more than 70% to a peak's score.
         kept = 1.7 * own["score"] * (top - background - ridge) > (alone - relief) * np.abs(
             top - background
         )
+        kept &= weights > 0
         own, relief, weights, background, ridge = (
             one[kept] for one in (own, relief, weights, background, ridge)
         )

@@ -92,7 +92,7 @@ def corrected(view: View, filtered: Stage, residuals: Stage) -> Stage:
     ]
     level = Dependency(noise.bins, lambda box: noise.input(scales[-1]).needs(wide(scales[-1], box)))
     inputs: Any = [level, [residuals.near(both), *early], late, view.pixels.near(both)]
-    return Stage(view, shape, inputs, compute, cost=1 / 2)
+    return Stage(view, shape, inputs, compute, cost=1 / 4)
 
 
 def _nearby(scale: Scale, shape: tuple[int, ...], box: Box) -> Box:
@@ -120,7 +120,7 @@ def _fits(
     )
     shapes = (z[:, :, None, None] * y[:, None, :, None] * x[:, None, None]).reshape(len(spots), -1)
     # Only the pixels that count are kept, since most of a window lies outside its spot.
-    owner, pixel = np.nonzero(shapes > _APERTURE / 8)
+    owner, pixel = np.divmod(np.flatnonzero(shapes > _APERTURE / 8), shapes.shape[1])
     steps, starts = (
         left.index(middles[:1], window(*radii))[:, 0],
         left.index(middles, window(0, 0, 0))[0],
@@ -128,10 +128,11 @@ def _fits(
     index = steps[pixel] + (starts - starts[0])[owner]
     gaussian = shapes[owner, pixel]
     aperture = np.minimum(gaussian / _APERTURE, 1) * valid.data.take(index)
-    area = np.bincount(owner, aperture) + np.finfo(np.float32).eps
+    firsts = np.searchsorted(owner, np.arange(len(spots)))
+    area = np.add.reduceat(aperture, firsts) + np.finfo(np.float32).eps
 
     def mean(values: np.ndarray) -> np.ndarray:
-        return (np.bincount(owner, aperture * values) / area)[owner]
+        return (np.add.reduceat(aperture * values, firsts) / area)[owner]
 
     residual, tiny = left.data.take(index), np.finfo(np.float32).eps
     level, flux = mean(gaussian), mean(residual)

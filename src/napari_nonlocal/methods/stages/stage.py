@@ -136,6 +136,10 @@ class Stage:
     def sparse_layer(self, number: int, box: Box) -> np.ndarray | None:
         """A layer that is None in parts where it is all zero."""
         parts, shape = self.parts(box), shape_of(box)
+        if parts and all(layers[number] is None for _, layers in parts):
+            return None
+        if parts and parts[0][0] == box:
+            return parts[0][1][number]
         shared = [overlap(own, box) for own, _ in parts]
         if sum(math.prod(shape_of(one)) for one in shared) != math.prod(shape):
             raise IndexError(f"A stage read {box}, which is more than it asked for.")
@@ -144,8 +148,8 @@ class Stage:
             for place, (own, layers) in zip(shared, parts, strict=True)
             if layers[number] is not None
         ]
-        if not pieces or len(parts) == 1:
-            return pieces[0][1] if pieces else None
+        if len(parts) == 1:
+            return pieces[0][1]
         dtype = np.result_type(*{piece.dtype for _, piece in pieces})
         create = np.empty if len(pieces) == len(parts) else np.zeros
         whole = Region.at(box, create((*pieces[0][1].shape[:-3], *shape), dtype))
