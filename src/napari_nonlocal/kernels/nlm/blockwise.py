@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_nonlocal.kernels.nlm.patches import GROUP, Patches, distances, in_batches
+from napari_nonlocal.kernels.nlm.patches import GROUP, PatchTable, distances, in_batches
 from napari_nonlocal.kernels.nlm.shifts import Comparison, Sums
 from napari_nonlocal.kernels.nlm.weights import WEIGHTS, weigh, weight_units
 from napari_nonlocal.kernels.resample import weighted_take
@@ -39,7 +39,7 @@ def block_sums(
         start = max(span.start - radii[axis], 0)
         start -= (start + origin[axis]) % steps[axis]
         box.append(slice(start, min(span.stop + radii[axis], values.shape[axis + 1])))
-    patches = Patches(comparison, frame, tuple(box), steps)
+    patches = PatchTable(comparison, frame, tuple(box), steps)
     grid = [np.arange(span.start, span.stop, step) for span, step in zip(box, steps, strict=True)]
     places = patches.position(*np.ix_(*grid))
     pull, *shares = _block_means(patches, values, places[:, 0, ::LANES], len(grid[1]), checkpoint)
@@ -67,7 +67,7 @@ def _covering(span: slice, centres: np.ndarray, step: int, radius: int) -> tuple
 
 
 def _block_means(
-    patches: Patches,
+    patches: PatchTable,
     values: np.ndarray,
     columns: np.ndarray,
     centres: int,

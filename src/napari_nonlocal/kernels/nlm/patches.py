@@ -20,7 +20,7 @@ GROUP = 4
 _DIFFERENCES_PER_CALL = 1 << 25  # Vectors of them: some hundredths of a second.
 
 
-class Patches:
+class PatchTable:
     """Flat copies of all that the centres in a box look at, for a comparison of one image.
 
     The centres lie on a grid that starts at the box's corner and has (Z, Y, X) `steps`, and so do

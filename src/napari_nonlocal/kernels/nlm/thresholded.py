@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_nonlocal.kernels.nlm.patches import GROUP, Patches, distances, in_batches
+from napari_nonlocal.kernels.nlm.patches import GROUP, PatchTable, distances, in_batches
 from napari_nonlocal.kernels.nlm.shifts import Comparison
 from napari_nonlocal.kernels.nlm.weights import EXPONENTIAL, weigh, weight_units
 from napari_nonlocal.kernels.support import simd
@@ -34,7 +34,7 @@ def thresholded_means(
     NaN are no candidates. Only one vector's distances are held at a time.
     """
     comparison.check(values, frame, core)
-    patches = Patches(comparison, frame, core, (1, 1, 1))
+    patches = PatchTable(comparison, frame, core, (1, 1, 1))
     shifts, bias = patches.candidates()
     others = np.arange(len(shifts) + 1)
     staying = others - 1 - np.floor(others * percentile / 100) if percentile else others

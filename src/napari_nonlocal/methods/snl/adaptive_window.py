@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from napari_nonlocal.kernels.nlm import windows
-from napari_nonlocal.kernels.nlm.patches import Patches
+from napari_nonlocal.kernels.nlm.patches import PatchTable
 from napari_nonlocal.kernels.nlm.shifts import Comparison, Sums
 from napari_nonlocal.methods.base import Block
 from napari_nonlocal.methods.nlm.center_weights import weight_at
@@ -44,7 +44,7 @@ def grown_sums(
 
     widest = math.prod(np.minimum(2 * radii[-1] + 1, phases.shape).tolist())
     pairs = np.empty((2 * max(widest, _PAIRS_PER_CALL), 4), np.int64)
-    patches = Patches(replace(comparison, search=tuple(radii[-1])), block.frame, core, (1, 1, 1))
+    patches = PatchTable(replace(comparison, search=tuple(radii[-1])), block.frame, core, (1, 1, 1))
     first = 0
     while first < len(centres):
         block.checkpoint()
@@ -63,7 +63,7 @@ def _add_pairs(
     sums: Sums,
     at: tuple[np.ndarray, ...],
     block: Block,
-    patches: Patches,
+    patches: PatchTable,
     centres: np.ndarray,
     pairs: np.ndarray,
 ) -> None:
