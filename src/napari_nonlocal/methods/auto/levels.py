@@ -61,15 +61,12 @@ def levels_of(geometry: Geometry, table: Table, merge: SlidingDct) -> tuple[Leve
 def _for_planes(effort: str) -> Table:
     flat = SlidingDct.flat
     near = Groups((1, 8, 8), step=(1, 7, 7), window=(1, 16, 16), members=32, penalty=0.9)
+    half, quarter = (flat(8, 3), flat(16, 6)), ((flat(8, 2), flat(16, 4)), None)
     if effort == "fast":
-        sparse = flat(8, 4), flat(16, 8)
-        quick = replace(near, step=(1, 8, 8), members=24, penalty=0.8)
-        return [(sparse, quick), (sparse, replace(quick, members=16)), (sparse, None)]
-    return [
-        ((flat(8, 3), flat(32, 11)), replace(near, step=(1, 6, 6), window=(1, 32, 32))),
-        ((flat(8, 3), flat(16, 6)), near),
-        ((flat(8, 2), flat(16, 4)), None),
-    ]
+        quick = replace(near, step=(1, 8, 8), members=24)
+        return [((flat(8, 4), flat(16, 8)), quick), (half, quick), quarter]
+    wide = replace(near, step=(1, 6, 6), window=(1, 32, 32))
+    return [((flat(8, 3), flat(32, 11)), wide), (half, near), quarter]
 
 
 def _for_volumes(effort: str) -> Table:
