@@ -1,10 +1,10 @@
 """Denoises files and folders. A file that fails is reported, and the batch continues."""
 
-import contextlib
 import functools
 import logging
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -201,12 +201,9 @@ class Batch:
         exists = is_zarr(plate.path) and not plate.overwrite
         is_foreign = exists and plate_record(plate.path, plate.writer) != plate.origin
         self._protected.check_output(plate.path)
-        place = (
-            contextlib.nullcontext(plate.path) if exists else staged(plate.path, plate.overwrite)
-        )
-        with place as folder:
+        with nullcontext(plate.path) if exists else staged(plate.path, plate.overwrite) as folder:
             if not exists:
-                journal = Journal(folder, digest(plate.origin, plate.file_format), ())
+                journal = Journal(folder, digest(plate.origin, plate.file_format))
                 journal.add(0)
             written, is_changed = [], False
             for at, (series, output) in enumerate(parts):

@@ -18,7 +18,12 @@ from napari_nonlocal.io.limits import CONNECT_SECONDS
 from napari_nonlocal.pipeline.image.axes import Box
 from napari_nonlocal.pipeline.progress import Progress
 from napari_nonlocal.pipeline.tiling.chunks import CHUNK_VOXELS
-from napari_nonlocal.pipeline.tiling.thread_pool import Checkpoint, ThreadPool, checked_workers
+from napari_nonlocal.pipeline.tiling.thread_pool import (
+    HEARTBEAT_SECONDS,
+    Checkpoint,
+    ThreadPool,
+    checked_workers,
+)
 from napari_nonlocal.pipeline.tiling.tile_map import TileMap
 
 Task = Callable[[Any, Progress], Any]
@@ -26,7 +31,6 @@ Store = Callable[[Box, np.ndarray], object]
 #: Called with the finished fraction of each running chunk, by chunk number.
 ChunkProgress = Callable[[Mapping[int, float]], None]
 
-_POLL_SECONDS = 0.1
 _CLUSTER_CHUNK_VOXELS = (2**20, 2**23)
 #: Tasks in the cluster for each of its threads, so that none waits for its next one.
 _TASKS_PER_THREAD = 2
@@ -126,7 +130,7 @@ class Cluster:
                 progress(0, 1)
                 counted += 1
                 try:
-                    future = ended.get(timeout=_POLL_SECONDS)
+                    future = ended.get(timeout=HEARTBEAT_SECONDS)
                 except queue.Empty:
                     continue
                 yield running.pop(future), future.result()

@@ -101,9 +101,9 @@ def _time_radius(ctx: click.Context, param: click.Parameter, text: str) -> int |
 def command(ctx: click.Context, /, **given: Any) -> None:
     """Denoise image files, folders or an OME-Zarr URL.
 
-    Folders are searched recursively. TIFF, PNG and OME-Zarr files of any size can be read; MRC,
-    CZI, ND2 and LIF need the formats extra. If you run a command again, it skips finished files
-    and resumes an unfinished OME-Zarr.
+    Folders are searched recursively. Files of any size can be read. A format that is not built in
+    is read by a napari plugin, if one is installed. If you run a command again, it skips finished
+    files and resumes an unfinished OME-Zarr.
     """
     recipe_file = [Path(given["recipe"])] if _names_a_file(given["recipe"]) else []
     batch = Batch(

@@ -29,6 +29,7 @@ from napari_nonlocal.io.units import as_number
 _LETTERS = {"B": "B", "V": "A", "I": "I", "R": "O", "H": "P", "T": "T", "C": "C", "Z": "Z"}
 _DTYPES = {"Gray8": "u1", "Gray16": "u2", "Gray32": "u4", "Gray32Float": "f4"}
 _DTYPES |= {"Bgr24": "u1", "Bgr48": "u2", "Bgr96Float": "f4"}
+_PURPOSE = "Reading CZI (on Intel Macs, ARM Linux and Python 3.14, only with the czi extra)"
 _IMAGE = "Metadata/Information/Image"
 
 
@@ -86,7 +87,7 @@ def _subblocks(path: Path) -> list[_Subblock]:
             blocks.append(_Subblock(at, corner, shape, info.pixelType.name, stored.w / place.w))
         return True
 
-    czi = optional_module("pylibCZIrw.czi", "Reading CZI")
+    czi = optional_module("pylibCZIrw.czi", _PURPOSE)
     with _with_unicode_name(path) as name, czi.open_czi(name) as reader:
         reader.enumerate_subblocks(add)
     if len({tuple(block.at.items()) for block in blocks}) < len(blocks):
@@ -114,7 +115,7 @@ def _with_unicode_name(path: Path) -> Iterator[str]:
 @contextlib.contextmanager
 def _opened(path: Path) -> Iterator[Any]:
     with path.open("rb") as file:
-        yield optional_module("aicspylibczi", "Reading CZI").CziFile(file)
+        yield optional_module("aicspylibczi", _PURPOSE).CziFile(file)
 
 
 def _metadata(czi: Any) -> Element:

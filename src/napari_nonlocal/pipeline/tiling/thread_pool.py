@@ -16,7 +16,8 @@ from napari_nonlocal.pipeline.progress import Progress
 Map = Callable[..., Iterator[Any]]
 Checkpoint = Callable[..., Any]
 
-_HEARTBEAT_SECONDS = 0.1
+#: How often waiting work reports its progress, and so can be cancelled.
+HEARTBEAT_SECONDS = 0.1
 _GRACE_SECONDS = 0.5
 
 
@@ -83,7 +84,7 @@ class ThreadPool:
                     running[self._pool.submit(task, functools.partial(checkpoint, shares))] = shares
                 if not running:
                     break
-                for future in wait(running, _HEARTBEAT_SECONDS, FIRST_COMPLETED).done:
+                for future in wait(running, HEARTBEAT_SECONDS, FIRST_COMPLETED).done:
                     del running[future]
                     future.result()
                     done += 1

@@ -1,4 +1,13 @@
-"""Puts the pages of a ScanImage file in order: volumes, slices, repeats and channels."""
+"""Puts the pages of a ScanImage file in order: volumes, slices, repeats and channels.
+
+A file is one run of pages. The channel changes fastest, then the repeat of a slice, then the slice;
+each volume may end with flyback frames, taken while the focus returns. So stored frame number
+
+    start + volume × (slices × repeats + flyback) + slice × repeats + repeat
+
+holds that volume, slice and repeat. Repeats count as time. With averaging, repeats and flyback are
+divided by the averaging factor.
+"""
 
 import math
 import re
