@@ -116,7 +116,7 @@ def test_values_whose_variance_overflows_are_refused():
 def test_the_likelihood_is_that_of_gamma_distributed_rings():
     powers, freedom = np.array([[9.0, 4, 2.2, 1.8]]), np.array([60.0, 90, 130, 70])
     textures = np.array([[0, 4.0], [0, 1], [0, 0.2], [0, 0]])
-    mixture, logs, exact = Mixture.of(powers, freedom, textures), np.linspace(-1, 3, 4001), []
+    mixture, logs, exact = Mixture(powers, freedom, textures), np.linspace(-1, 3, 4001), []
     for index, texture in enumerate(textures.T):
         shape = 1 / (2 / freedom + (0.2 * texture / (1 + texture)) ** 2)
         means = np.exp(logs)[:, None] * (1 + texture)

@@ -26,8 +26,7 @@ def merge_close(bins: np.ndarray, values: np.ndarray, apart: np.ndarray) -> np.n
     levels, gaps = (np.bincount(bins, one) / counts for one in (values, apart))
     merged, first = np.zeros(len(counts), int), 0
     for index in range(1, len(counts)):
-        if levels[index] - levels[first] > gaps[index]:
-            first = index
+        first = index if levels[index] - levels[first] > gaps[index] else first
         merged[index] = merged[index - 1] + (first == index)
     return merged[bins]
 

@@ -131,7 +131,7 @@ def _floors(noise: Hypothesis, groups: np.ndarray, shares: np.ndarray) -> tuple[
     scatter = np.column_stack([np.bincount(groups, one**2) for one in own.T - row_means(own)])
     sizes = rings(shape) @ np.minimum(np.atleast_2d(noise.spectrum).mean(axis=0), 1)
     freedom = 2 / np.maximum(np.outer(np.bincount(groups, shares**2), 2 / sizes), scatter)
-    mixture = Mixture.of(powers, freedom, textures(shape, noise.is_coloured))
+    mixture = Mixture(powers, freedom, textures(shape, noise.is_coloured))
     posterior, logs = mixture.posterior()[0].astype(np.float64), mixture.log_variances
     reach = mixture.textures[-3:][0]
     masked = (posterior @ (reach > _MASKING)).clip(0, 1)

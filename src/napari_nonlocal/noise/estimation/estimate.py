@@ -17,7 +17,6 @@ The steps, and the modules that hold their formulas:
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -31,7 +30,6 @@ from napari_nonlocal.noise.estimation.lines import PLAIN
 from napari_nonlocal.noise.estimation.patches import SIDE, Patches
 from napari_nonlocal.noise.estimation.repeats import Repeats
 from napari_nonlocal.noise.models.base import NO_NOISE
-from napari_nonlocal.noise.models.correlation import Lags
 
 #: So many pixels fix a gain to about 2%.
 FITTED = 2**17
@@ -131,10 +129,9 @@ def _has_noisy_pixels(planes: np.ndarray, model: NoiseModel, fit: Fit) -> bool:
 
 def _is_raw(fit: Fit) -> bool:
     """Whether no resampling can have left this: counts, or plain white noise."""
-    noise, patches = fit.noise, fit.patches
-    is_clear = max(fit.plain, noise.clear.mean() * 2 / 3) >= PLAIN and not patches.has_pattern
-    is_white = is_clear and not any(noise.lags) and fit.typical > patches.step * patches.unit
-    return is_white or fit.counts_photons or noise.interpolated
+    is_clear = max(fit.plain, fit.noise.clear.mean() * 2 / 3) >= PLAIN and not any(fit.noise.lags)
+    is_noisy = fit.typical > fit.patches.step * fit.patches.unit and not fit.patches.has_pattern
+    return (is_clear and is_noisy) or fit.counts_photons or fit.noise.interpolated
 
 
 def _with_cutoff(windows: np.ndarray, axes: str) -> NoiseFindings | None:
@@ -150,7 +147,7 @@ def _with_cutoff(windows: np.ndarray, axes: str) -> NoiseFindings | None:
     return replace(found, model=model, planes=windows[:, 0], automatic=model)
 
 
-def _correlation(by_letter: dict[str, Lags]) -> dict[str, Any]:
+def _correlation(by_letter: dict[str, tuple]) -> dict:
     """The fields of a model whose noise has these lags along each axis."""
     lags = [by_letter.get(letter) or (0.0,) for letter in ("ZYX" if by_letter.get("Z") else "YX")]
     return {"correlation": [one[0] for one in lags], "correlation_tail": [one[1:] for one in lags]}

@@ -139,9 +139,8 @@ class NoiseFindings:
     @property
     def misfit(self) -> float:
         """The fraction by which the model typically misses the measured variance."""
-        if self.fit is None:
-            return 0.0
-        return self.fit.misfit(variance_at(self.model, self.levels) / self.fit.patches.unit**2)
+        fit, variances = self.fit, variance_at(self.model, self.levels)
+        return fit.misfit(variances / fit.patches.unit**2) if fit else 0.0
 
     @property
     def is_uneven(self) -> bool:
@@ -187,9 +186,9 @@ class NoiseFindings:
 
     def _has_glaring_pixels(self, fit: Fit) -> bool:
         """Whether a single pixel outweighs its patch, and far more than noise can."""
-        raw = self.raw or fit.patches
         # The highlights of a texture would pass for them.
-        if self.period or fit.plain < PILE or fit.patches.has_pattern or self.model.noisy_pixels:
+        is_rough = fit.plain < PILE or fit.patches.has_pattern or self.model.noisy_pixels
+        if (raw := self.raw) is None or self.period or is_rough:
             return False
         some = np.unique(np.nonzero(raw.present)[0][raw.peaks > spikes.ONE_PIXEL])[:4]
         found = hot_pixels.repair(self.planes[some, None], self._without_maps, _GLARING)[1]
@@ -227,7 +226,5 @@ def variance_at(model: NoiseModel, means: np.ndarray) -> np.ndarray:
 
 def _pile(values: np.ndarray) -> float:
     """The fraction at the largest value, if far more lie there than at the next."""
-    at_top = values == values.max()
-    rest = values[~at_top]
-    piled = at_top.sum() > 2 * max(int((rest == rest.max(initial=-np.inf)).sum()), 1)
-    return float(at_top.mean()) if piled else 0.0
+    counts = np.append(0, np.unique(values, return_counts=True)[1])
+    return float(counts[-1] / counts.sum()) if counts[-1] > 2 * max(counts[-2], 1) else 0.0

@@ -42,17 +42,32 @@ class Fit:
         The first over the second, and that times the `doubt` about the hypothesis.
     plain
         The fraction of the patches that hold this noise and nothing else.
+    counts_photons
+        Whether the values step by whole photons from black.
+    typical
+        The σ of the median patch, in the image's units.
+    sound
+        Which points of the curve the choice rests on; the others are clipped or textured.
+    is_sloped
+        Whether the line slopes enough to matter: across the image, or in the noise's skew.
     """
 
     def __init__(self, noise: Hypothesis, doubt: float) -> None:
         self.noise, self.patches, self.plain = noise, noise.patches, noise.verdict[1]
         self.curve = Curve(noise)
         self.likeliest = self.line = line = best_line(noise, self.curve)
+        self._ratios = (noise.variances + line.slope**2) / self._expected(line, self.patches.levels)
         self.counts_photons = bool(line.dark_end and abs(line.slope) == self.patches.step)
         if not self.counts_photons:
             self.line = self._refuted() or self._lower_bound()
         self.lowered = max(self._expected(line).mean() / self._expected(self.line).mean(), 1)
         self.doubt = 1.0 if self.counts_photons else float(doubt * self.lowered)
+        self.typical = float(line.at(np.median(self.patches.levels))) ** 0.5 * self.patches.unit
+        errors = self.curve.doubts(self.line.dark_end)
+        self.sound = errors <= max(UNEVEN, np.median(errors))
+        variances, slope = self.line.at(self.curve.levels[self.sound]), self.line.slope
+        matters = max(_MANY_PHOTONS * slope**2, variances.max() / _SPAN) > variances.min()
+        self.is_sloped = bool(slope and matters)
 
     def scale_for(self, variances: Callable[[float, np.ndarray], np.ndarray]) -> float:
         """The likeliest σ of a model that has `variances(σ, means)`, in the image's units.
@@ -123,11 +138,6 @@ class Fit:
         return line.at(self.curve.levels if levels is None else levels) + line.slope**2 + 1e-30
 
     @cached_property
-    def _ratios(self) -> np.ndarray:
-        line = self.likeliest
-        return (self.noise.variances + line.slope**2) / self._expected(line, self.patches.levels)
-
-    @cached_property
     def has_loud_texture(self) -> bool:
         """Whether the parts with more fine detail than the line allows are nearly all texture.
 
@@ -151,24 +161,6 @@ class Fit:
     def is_uneven(self) -> bool:
         """Whether clear patches and their neighbours stray from the line together."""
         return unevenness(self.noise, self._ratios) > UNEVEN
-
-    @property
-    def sound(self) -> np.ndarray:
-        """Which points of the curve the choice rests on; the others are clipped or textured."""
-        errors = self.curve.doubts(self.line.dark_end)
-        return errors <= max(UNEVEN, np.median(errors))
-
-    @property
-    def typical(self) -> float:
-        """The σ of the median patch, in the image's units."""
-        return float(self.likeliest.at(np.median(self.patches.levels))) ** 0.5 * self.patches.unit
-
-    @property
-    def is_sloped(self) -> bool:
-        """Whether the line slopes enough to matter: across the image, or in the noise's skew."""
-        variances = self.line.at(self.curve.levels[self.sound])
-        is_skewed = _MANY_PHOTONS * self.line.slope**2 > variances.min()
-        return bool(self.line.slope and (is_skewed or variances.max() > _SPAN * variances.min()))
 
     @property
     def is_noise(self) -> bool:

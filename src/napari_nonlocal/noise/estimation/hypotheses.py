@@ -6,7 +6,6 @@ all patches of one brightness, while texture comes and goes.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +15,6 @@ from napari_nonlocal.noise.estimation.artefacts.registration import shift_spectr
 from napari_nonlocal.noise.estimation.likelihood import FINE, Mixture, rings
 from napari_nonlocal.noise.estimation.matmul import times
 from napari_nonlocal.noise.estimation.patches import SIDE, SQUARE, Patches, thinned
-from napari_nonlocal.noise.models.correlation import Lags
 
 #: The scatter of log variance among patches of one brightness: 0.2 by chance, and some slack.
 _SCATTER = 0.25
@@ -37,7 +35,6 @@ _SMOOTHED_ODDS = 0.2
 _LIKE_TEXTURE, _FINEST_TEXTURE = 0.25, 0.755
 
 
-@dataclass(frozen=True)
 class Hypothesis:
     """A spectrum that the noise of some patches may have.
 
@@ -46,29 +43,23 @@ class Hypothesis:
     spectrum
         The power in each coefficient of noise whose variance is one: a row, or one for each patch.
     lags, interpolated
-        What a model must state to have that spectrum.
+        What a model must state to have that spectrum. One for each patch is that of interpolation.
+    is_coloured
+        Whether the correlation leaves some of the fine detail under half the mean power.
+    measured, variances
+        Where each patch's variance is measured: in its fine detail, unless the noise is coloured.
+    ring_powers
+        The variance that each ring (column) of each patch implies.
     """
 
-    patches: Patches
-    spectrum: np.ndarray
-    lags: tuple[Lags, ...] = ((), ())
-    interpolated: bool = False
-
-    @cached_property
-    def ring_powers(self) -> np.ndarray:
-        """The variance that each ring (column) of each patch implies."""
-        return likelihood.ring_means(self.patches.power / self.spectrum, self.patches.shape)
-
-    @property
-    def measured(self) -> np.ndarray:
-        """Where variance is measured: in the fine detail, unless the noise has too little there."""
-        return rings(self.patches.shape)[self._first_ring :].max(axis=0)
-
-    @cached_property
-    def variances(self) -> np.ndarray:
-        """Each patch's variance."""
-        used = self.measured
-        return times(self.patches.power, used).astype(np.float64) / (self.spectrum @ used) + 1e-30
+    def __init__(self, patches: Patches, spectrum: np.ndarray, lags: tuple = ((), ())) -> None:
+        self.patches, self.spectrum, self.lags = patches, spectrum, lags
+        self.interpolated = spectrum.ndim > 1
+        self.is_coloured = any(lags) and bool(spectrum.min() < 1 / 2)
+        self._first_ring = min(FINE - self.is_coloured, len(rings(patches.shape)) - 1)
+        self.measured = used = rings(patches.shape)[self._first_ring :].max(axis=0)
+        self.variances = times(patches.power, used).astype(np.float64) / (spectrum @ used) + 1e-30
+        self.ring_powers = likelihood.ring_means(patches.power / spectrum, patches.shape)
 
     @cached_property
     def clear(self) -> np.ndarray:
@@ -108,15 +99,6 @@ class Hypothesis:
         """
         logs = np.log(likelihood.ring_means(np.atleast_2d(self.spectrum), SQUARE).mean(axis=0))
         return float((logs[0] - logs[1]) / (abs(logs[1] - logs[3]) + 1e-6))
-
-    @property
-    def is_coloured(self) -> bool:
-        """Whether the correlation leaves some of the fine detail under half the mean power."""
-        return any(self.lags) and bool(self.spectrum.min() < 1 / 2)
-
-    @property
-    def _first_ring(self) -> int:
-        return min(FINE - self.is_coloured, len(rings(self.patches.shape)) - 1)
 
 
 def choose(patches: Patches, is_stack: bool, period: float | None) -> tuple[Hypothesis, float]:
@@ -165,7 +147,7 @@ def _rivals(white: Hypothesis, is_stack: bool) -> Iterator[tuple[Hypothesis, np.
         if found := spectrum.fitted(patches, part):
             yield Hypothesis(patches, *found), part
     if is_stack and (spectra := shift_spectra(patches)) is not None:
-        yield Hypothesis(patches, spectra, interpolated=True), every
+        yield Hypothesis(patches, spectra), every
 
 
 def _is_like_texture(rival: Hypothesis, period: float | None) -> bool:

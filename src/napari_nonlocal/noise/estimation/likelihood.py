@@ -16,7 +16,6 @@ mean of many, which only has more degrees of freedom.
 """
 
 import functools
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -83,7 +82,7 @@ def textures(shape: Shape, is_single: bool = True) -> np.ndarray:
     return np.hstack([none, (powers[:, None] * scales).reshape(len(members), -1)], dtype=np.float32)
 
 
-class Mixture(NamedTuple):
+class Mixture:
     """How well each texture (column) explains each of some spectra (row).
 
     Attributes
@@ -96,13 +95,7 @@ class Mixture(NamedTuple):
         The log density of the rings' log powers, with log v integrated out (Laplace's method).
     """
 
-    textures: np.ndarray
-    log_variances: np.ndarray
-    freedom: np.ndarray
-    log_likelihoods: np.ndarray
-
-    @classmethod
-    def of(cls, powers: np.ndarray, freedom: np.ndarray, textures: np.ndarray) -> "Mixture":
+    def __init__(self, powers: np.ndarray, freedom: np.ndarray, textures: np.ndarray) -> None:
         """Explain (row, ring) `powers`, whose degrees of `freedom` are one row or one for each.
 
         A texture's misfit lowers them to n = 1 / (1 / freedom + (misfit · t / (1 + t))² / 2). Then
@@ -110,18 +103,17 @@ class Mixture(NamedTuple):
         gamma distributions' normalising terms, by Stirling's formula.
         """
         powers, expected = (powers + 1e-20).astype(np.float32)[:, None], 1 + textures
-        nu = 1 / (1 / freedom[..., None] + (_MISFIT * textures / expected) ** 2 / 2)
-        nu = nu.astype(np.float32)
-        total = nu.sum(axis=-2)
-        logs = np.log((powers @ (nu / expected))[:, 0] / total)
-        constant = (np.log(nu) - nu * np.log(expected)).sum(axis=-2) - np.log(total)
-        fits = ((np.log(powers) @ nu)[:, 0] - total * logs + constant) / 2
-        return cls(textures, logs, total, fits)
+        nu = np.divide(2, 2 / freedom[..., None] + (_MISFIT * textures / expected) ** 2, dtype="f4")
+        self.textures, self.freedom = textures, nu.sum(axis=-2)
+        self.log_variances = np.log((powers @ (nu / expected))[:, 0] / self.freedom)
+        constant = (np.log(nu) - nu * np.log(expected)).sum(axis=-2) - np.log(self.freedom)
+        fits = (np.log(powers) @ nu)[:, 0] - self.freedom * self.log_variances
+        self.log_likelihoods = (fits + constant) / 2
 
     @classmethod
     def of_patches(cls, powers: np.ndarray, shape: Shape) -> "Mixture":
         """Explain the (patch, ring) `powers` of single patches."""
-        return cls.of(powers, rings(shape).sum(axis=1), textures(shape))
+        return cls(powers, rings(shape).sum(axis=1), textures(shape))
 
     def plain(self, posterior: np.ndarray) -> np.ndarray:
         """The probability that each row has no texture, or one too faint to tell."""
@@ -133,8 +125,7 @@ class Mixture(NamedTuple):
         The prior is first learnt from all rows, in so many `rounds` of expectation-maximisation.
         The likelihoods are multiplied by `factors`.
         """
-        fits = self.log_likelihoods
-        best = fits.max(axis=1, keepdims=True)
+        fits, best = self.log_likelihoods, self.log_likelihoods.max(axis=1, keepdims=True)
         likelihoods = np.exp(np.maximum(fits - best, -40)) * factors  # Denormal numbers are slow.
         prior = np.full(fits.shape[1], (1 - _UNTEXTURED) / fits.shape[1], np.float32)
         prior[0] += _UNTEXTURED

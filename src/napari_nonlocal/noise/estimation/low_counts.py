@@ -4,8 +4,6 @@ Photomultiplier pulses differ in height, read noise blurs the counts and a black
 off. Each changes the variance after the transform, and with it the inverse.
 """
 
-from typing import Any
-
 import numpy as np
 
 from napari_nonlocal.noise import PoissonGaussian
@@ -23,7 +21,7 @@ _EXCESS_COST = 8
 _SMALLER_SHIFTS = (0.25, 0.16, 0.1, 0.06, 0.035)
 
 
-def dark_end(model: PoissonGaussian, fit: Fit) -> dict[str, Any]:
+def dark_end(model: PoissonGaussian, fit: Fit) -> dict:
     """The `root_shift`, `knee` and `inverse_correction` that suit a model and its patches.
 
     Anscombe's shift of 3/8 leaves a variance far under 1 below one photon. Pulses of varying height

@@ -18,7 +18,6 @@ from napari_nonlocal.noise.estimation.likelihood import FINE, LEAKAGE, Mixture, 
 from napari_nonlocal.noise.estimation.matmul import times
 from napari_nonlocal.noise.estimation.patches import SIDE, SQUARE, Patches, degrees, thinned
 from napari_nonlocal.noise.models import correlation
-from napari_nonlocal.noise.models.correlation import Lags
 
 #: The highest i or j of a term along one axis, and the highest i + j of one along both.
 _ORDER = 4
@@ -30,7 +29,7 @@ _STRIPED = 3
 _ROUGHER = 0.2
 
 
-def fitted(patches: Patches, part: np.ndarray) -> tuple[np.ndarray, tuple[Lags, ...]] | None:
+def fitted(patches: Patches, part: np.ndarray) -> tuple[np.ndarray, tuple] | None:
     """The likeliest spectrum of the noise in a `part` of some patches, and its (Y, X) lags.
 
     The spectrum is the power that noise of variance one has in each coefficient. None if the fine
@@ -86,7 +85,7 @@ def _series(terms: list, power: np.ndarray, used: np.ndarray) -> tuple[np.ndarra
     return solved, np.exp(design @ solved)
 
 
-def _lags(profile: np.ndarray) -> Lags:
+def _lags(profile: np.ndarray) -> correlation.Lags:
     """The autocorrelation from lag 1 that gives the degrees of a patch this power.
 
     Richardson-Lucy deconvolution undoes the leakage, and keeps the spectrum positive.

@@ -32,8 +32,10 @@ def sigma_map(planes: np.ndarray, even: NoiseModel, usual: float) -> np.ndarray:
     padded = np.pad(np.float32(values), [(0, 0), (0, 0), (1, 1), (1, 1)], constant_values=np.nan)
     up, down = padded[..., :-2, 1:-1], padded[..., 2:, 1:-1]
     left, right = padded[..., 1:-1, :-2], padded[..., 1:-1, 2:]
-    residuals = (up + down + left + right) / 4 - padded[..., 1:-1, 1:-1]
-    squares = residuals**2 / _residual_variance(even)
+    # The variance of a residual in noise of variance one follows from the first two lags.
+    (y1, y2), (x1, x2) = ((*lags[1:], 0.0, 0.0)[:2] for lags in even.autocorrelation()[1:])
+    expected = max(1 - y1 - x1 + (4 + 2 * y2 + 2 * x2 + 8 * y1 * x1) / 16, 1e-3)
+    squares = ((up + down + left + right) / 4 - padded[..., 1:-1, 1:-1]) ** 2 / expected
     # In noise the slope is independent of the residual, so judging by it adds no bias.
     slopes = ((up - down) ** 2 + (left - right) ** 2) / 4
     known = np.isfinite(squares) & (squares + slopes > 0)
@@ -51,9 +53,3 @@ def sigma_map(planes: np.ndarray, even: NoiseModel, usual: float) -> np.ndarray:
         capped = np.minimum(squares, _CAP * variance) / _KEPT
         variance = np.maximum((around(weights * capped) + 1e-4) / (around(weights) + 1e-4), 1e-4)
     return np.sqrt(variance) * np.float64(usual)
-
-
-def _residual_variance(model: NoiseModel) -> float:
-    """That of a pixel minus the mean of its four neighbours, in noise of variance one."""
-    (y1, y2), (x1, x2) = ((*lags[1:], 0.0, 0.0)[:2] for lags in model.autocorrelation()[1:])
-    return max(1 - y1 - x1 + (4 + 2 * y2 + 2 * x2 + 8 * y1 * x1) / 16, 1e-3)

@@ -108,12 +108,11 @@ def striped_axes(patches: Patches) -> list[str]:
         signs = patches.on_grid(np.sign(times(patches.pixels - patches.pixels[:, :1], functions.T)))
         signs = signs.swapaxes(1, 2) if axis else signs
         # Three patches apart, few structures still line up.
-        along = signs[:, :, 3:] * signs[:, :, :-3]
-        across = signs[:, 1:] * signs[:, :-1]
+        along, across = signs[:, :, 3:] * signs[:, :, :-3], signs[:, 1:] * signs[:, :-1]
         count = np.count_nonzero(along) + 1
         agreement = along.sum() / count - abs(across.sum()) / (np.count_nonzero(across) + 1)
         shared = np.sin(np.pi / 2 * np.clip(agreement, 0, 0.99))
-        strength = float(np.sqrt(shared / (1 - shared) / SIDE))
+        strength = np.sqrt(shared / (1 - shared) / SIDE)
         if strength > _FAINTEST_STRIPES and agreement > _SIGNIFICANT / np.sqrt(count):
             found.append(name)
     return found

@@ -25,12 +25,9 @@ def shift_spectra(patches: Patches) -> np.ndarray | None:
 
     None if one shift for all windows explains them as well, as it does texture or a camera's blur.
     """
-    fine = band(patches.shape, 0.35)
-    power = patches.power
+    fine, power = band(patches.shape, 0.35), patches.power
     votes = power[:, fine] / (power.mean(axis=1, keepdims=True) + np.float32(1e-20))
-    windows = np.nonzero(patches.present)[0]
-    starts = np.flatnonzero(np.diff(windows, prepend=-1))
-    counts = np.diff(starts, append=len(windows))
+    _, starts, counts = np.unique(np.nonzero(patches.present)[0], True, return_counts=True)
 
     # Whittle's likelihood, for each degree, pair of shifts and window.
     spectra = _spectra()[..., fine]
