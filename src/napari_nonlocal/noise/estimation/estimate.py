@@ -32,7 +32,7 @@ from napari_nonlocal.noise.estimation.repeats import Repeats
 from napari_nonlocal.noise.models.base import NO_NOISE
 
 #: So many pixels fix a gain to about 2%.
-FITTED = 2**17
+FITTED = 3 * 2**15
 #: The fraction of lone dark pixels that tells of a camera's noisy pixels.
 _RARE_OUTLIERS = 1e-4
 
@@ -45,8 +45,7 @@ def examine(windows: np.ndarray, name: str, axes: str, frames: Frames = None) ->
 
     `axes` gives the image's own letters for the last three.
     """
-    kind: Callable[..., NoiseModel] = MODELS.get(name, Gaussian)
-    noiseless = kind(NO_NOISE)
+    noiseless = MODELS.get(name, Gaussian)(NO_NOISE)  # type: ignore[call-arg]
     noiseless.check_image(windows)
     if name in ("auto", PoissonGaussian.name) and (found := _with_cutoff(windows, axes)):
         return found
@@ -70,7 +69,7 @@ def _examined(windows: np.ndarray, name: str, axes: str, frames: Frames) -> Nois
     along_z = repeats.lags() if repeats and fit.plain >= PLAIN else ()
     is_doubtful = fit.plain < PLAIN or any(fit.noise.lags)
     # A rough scene can pass for plain white noise, so a few windows of frames are always read.
-    if frames and (is_doubtful or ((few := Repeats.of(frames(FITTED // 8))) and few.is_lasting)):
+    if frames and (is_doubtful or ((few := Repeats.of(frames(FITTED // 6))) and few.is_lasting)):
         repeats = Repeats.of(frames(FITTED))
     is_lasting = bool(repeats and repeats.is_lasting)
     if repeats and (is_doubtful or is_lasting) and not (period or fit.noise.interpolated):
@@ -122,9 +121,9 @@ def _has_noisy_pixels(planes: np.ndarray, model: NoiseModel, fit: Fit) -> bool:
     is_plain = fit.plain >= PLAIN and np.all(fit.noise.spectrum == 1)
     if fit.counts_photons or fit.patches.has_pattern or not is_plain:
         return False
-    some = planes[: (FITTED // 4 - 1) // planes[0].size + 1, None]
+    some = planes[: (FITTED // 3 - 1) // planes[0].size + 1, None]
     count = hot_pixels.repair(-some, model, spikes.OUTLIER, -1)[1].sum()
-    return bool(count >= _RARE_OUTLIERS * max(some.size, FITTED // 4) and not fit.is_uneven)
+    return bool(count >= _RARE_OUTLIERS * max(some.size, FITTED // 3) and not fit.is_uneven)
 
 
 def _is_raw(fit: Fit) -> bool:

@@ -38,7 +38,7 @@ _FAINT = 1.5
 _STRONGEST = 30
 #: No real texture follows one of these shapes more closely than this fraction of its power.
 _MISFIT = 0.2
-#: Rounds of expectation-maximisation, or of reweighting.
+#: Rounds of expectation-maximisation.
 ROUNDS = 5
 #: The prior probability of no texture.
 _UNTEXTURED = 0.3

@@ -58,8 +58,9 @@ def best_line(noise: Hypothesis, curve: Curve) -> Line:
         darkest[sign] = np.min(sign * quantiles[::sign][:2] + slack)
         lines += _free(noise, curve, sign, darkest[sign], constant.score)
         lines += _anchored(noise, curve, sign)
-    # Skew adds at most two parameters' cost, so that a clear curve wins.
-    is_clear = max(lines).score > constant.score + 4 * PARAMETER_COST
+        # Skew adds at most two parameters' cost, so that a clear curve wins.
+        if is_clear := max(lines).score > constant.score + 4 * PARAMETER_COST:
+            break
     gain, evidence = (1.0, 0.0) if is_clear else _skew(noise, curve)
     if evidence > PARAMETER_COST:
         lines.append(_through_mean(curve, gain))

@@ -39,7 +39,7 @@ def dark_end(model: PoissonGaussian, fit: Fit) -> dict:
     levels, weights = row_means(photons), fit.curve.weights[dim] / fit.curve.weights[dim].max()
     groups = bins.merge_close(bins.bin_by(levels), levels, np.maximum(levels, 1 / 2) / 3)
     totals, fine = np.bincount(groups, weights), fit.noise.measured
-    is_lit = np.bincount(groups, weights * levels) > totals / 8  # No shift can even out the rest.
+    is_lit = np.bincount(groups, weights * levels) > totals / 4  # No shift can even out the rest.
     functions = basis(patches.shape)[fine].T / np.sqrt(fit.noise.spectrum[..., fine].mean())
 
     def stabilized(shift: float) -> tuple[float, float, np.ndarray, np.ndarray]:
@@ -58,7 +58,7 @@ def dark_end(model: PoissonGaussian, fit: Fit) -> dict:
     cost, knee, values, variances = stabilized(shift)
     # Read noise bears the smallest ones no better than whole counts do.
     for smaller in _SMALLER_SHIFTS[: 5 if is_clipped else 3]:
-        if (tried := stabilized(smaller))[0] > cost * 0.95:
+        if (tried := stabilized(smaller))[0] >= cost * 0.95:
             break
         shift, (cost, knee, values, variances) = smaller, tried
     means = row_means(values)

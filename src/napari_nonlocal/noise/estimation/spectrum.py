@@ -22,7 +22,7 @@ from napari_nonlocal.noise.models import correlation
 #: The highest i or j of a term along one axis, and the highest i + j of one along both.
 _ORDER = 4
 #: Weaker correlation changes no result.
-_WEAKEST = 0.05
+_WEAKEST = 0.055
 #: The mean of a row or a column has at most this multiple of its slope's noise; more is stripes.
 _STRIPED = 3
 #: By chance, the neighbours of few patches exceed the smoothest fifth by this log factor.

@@ -16,7 +16,7 @@ from napari_nonlocal.noise.estimation.repeats import PLANES
 from napari_nonlocal.pipeline.image.axes import SPATIAL, Box, Index, Layout
 from napari_nonlocal.pipeline.image.missing import can_be_missing, is_missing
 
-#: Most of these are fitted; all are searched for hot and saturated pixels.
+#: Half of these are fitted; all are searched for hot and saturated pixels.
 _ENOUGH_PIXELS = 3 * 2**16
 #: A channel up to this size is read in one piece, and sampled more finely.
 _SMALL_CHANNEL = 3 * 2**19

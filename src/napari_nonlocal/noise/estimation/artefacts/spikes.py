@@ -34,7 +34,7 @@ def without_spikes(patches: Patches) -> tuple[Patches, bool]:
     is_few = np.mean(sign * peaks > limits) < (1 / SIDE**2 if patches.has_scene else RARE)
     if patches.shape != SQUARE or (is_few and np.mean(sign * peaks > ONE_PIXEL) < RARE):
         return patches, False
-    some = patches.where(thinned(piled < 1))
+    some = patches.where(thinned(piled < 1, 256))
     groups = bins.bin_by(medians := np.sort(sign * some.pixels)[:, SIDE**2 // 2])
     levels = bins.quantiles(groups, medians, 1 / 2)
     quiet = bins.quantiles(groups, robust_variances(some.pixels), 1 / 2)
