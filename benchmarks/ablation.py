@@ -1,8 +1,7 @@
 """What each step of the noise estimate is worth: `Auto` with that step switched off.
 
 The cases are those that the estimate was tuned on: `lookalikes.py`, the kinds of `microscope.py`,
-some spoiled frames and, with --data, a crop of each real field. A step stays only if switching it
-off costs 0.3 dB somewhere.
+some spoiled frames and, with --data, a crop of each real field.
 """
 
 import itertools
