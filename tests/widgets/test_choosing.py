@@ -151,7 +151,7 @@ def test_an_unnamed_stack_is_asked_about_and_time_is_then_used(qtbot, viewer, op
 def test_each_role_of_a_stack_reaches_the_recipe(qtbot, viewer, open_widget, role):
     viewer.add_image(STACK[0])
     widget = open_widget("Non-local means")
-    pick(widget.axes.roles[0], role)
+    pick(widget.axes.role_of(0), role)
     press(qtbot, widget)
     assert recipe_of(viewer.layers[1]).axes == (role[-2] if "(" in role else "Q") + "YX"
     assert widget.axes.question.value == ""

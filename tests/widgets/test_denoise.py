@@ -159,7 +159,7 @@ def test_widgets_agree_on_the_axes_and_a_guess_can_be_confirmed(viewer, open_wid
     viewer.add_image(STACK[0], scale=(3, 1, 1))
     first, second = open_widget("Denoise"), open_widget("Non-local means")
     assert "Depth is a guess" in second.axes.question.value
-    pick(first.axes.roles[0], "Depth (Z)")
+    pick(first.axes.role_of(0), "Depth (Z)")
     assert (second.axes.current().letters, second.axes.question.value) == ("ZYX", "")
     unfold(first)
     type_into(first.axes.letters, "YX")

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from napari_nonlocal.analysis.check import check_source
-from napari_nonlocal.analysis.check.objects import as_csv
+from napari_nonlocal.analysis.check.objects import as_csv, count_changed
 from napari_nonlocal.cli import options
 from napari_nonlocal.cli.remedies import with_remedy
 from napari_nonlocal.errors import InputError
@@ -74,8 +74,7 @@ def command(
         click.echo(f"  {with_remedy(notice, raw.axes)}")
     click.echo(f"Estimated gain: {found.gain_text}")
     if found.objects is not None:
-        changed = found.objects["changed"]
-        click.echo(f"Objects that changed by more than noise: {changed.sum()} of {len(changed)}.")
+        click.echo(count_changed(found.objects))
     if table or report:
         from napari_nonlocal.analysis.report import check_page, write_text  # It loads Matplotlib.
 

@@ -20,9 +20,9 @@ from napari_nonlocal.widgets.controls.live_preview import LivePreview
 from napari_nonlocal.widgets.controls.panel import Panel
 from napari_nonlocal.widgets.controls.runner import Run, Runner
 from napari_nonlocal.widgets.controls.settings_form import SettingsForm
-from napari_nonlocal.widgets.layers.metadata import derived_labels, finest, given_noise
+from napari_nonlocal.widgets.layers.metadata import as_dask, derived_labels, finest, given_noise
 from napari_nonlocal.widgets.layers.overlays import mask_on_grid
-from napari_nonlocal.widgets.layers.request import Cached, as_dask, result_in
+from napari_nonlocal.widgets.layers.request import Cached, result_in
 from napari_nonlocal.widgets.layers.results import add_layer, phases_layer
 from napari_nonlocal.widgets.layers.view import PREVIEW_WIDTH, middle, required_view, translation
 

@@ -77,6 +77,7 @@ class Risks:
         """With room for noise whose variance is from `low` to `high` times the model's.
 
         At worst, noise that went unseen is all still there, and what passed for noise was detail.
+        At best, what passed for lost detail was noise.
         """
         if high < 2 * low or not self.noise:
             return self
@@ -84,7 +85,9 @@ class Risks:
             (self.most / self.noise + abs(factor * self.misfit - 1)) / (factor * self.misfit)
             for factor in (low, high)
         ]
-        return replace(self, most=max(self.most, max(ratios) * self.noise))
+        best = max(self.error - (high * self.misfit - 1) * self.noise, self.pilot / 2)
+        least = min(self.least, best / (high * self.misfit))
+        return replace(self, least=least, most=max(self.most, max(ratios) * self.noise))
 
     def problems(self) -> Iterator[Notice]:
         """What the comparisons with the image, the pilot and a blur show."""
@@ -99,7 +102,7 @@ class Risks:
             )
         if min(behind, (self.pilot + self.smoothed) / factor**2) > self.pilot:
             yield Notice("lost-structure", "Detail was smoothed away that gentler denoising keeps.")
-        if behind > self.noise:
+        if min(behind, self.least) > self.noise:
             yield Notice("worse", "The result is further from the truth than the image was.")
         elif behind > max(self.blur, self.pilot) and not self.is_noisy:
             yield Notice("behind-blur", "A plain Gaussian blur would be closer to the truth.")
@@ -252,7 +255,8 @@ def false_edges(result: np.ndarray, pilot: np.ndarray, sigma: np.ndarray) -> np.
 def _risks(sums: Mapping[str, Any]) -> Risks:
     used = (sums["noise"][0] > 0) & (sums["probe"][0] > 0)
     if not used.any():
-        return Risks(0.0, *[float(sums["result"][1].sum())] * 3)
+        changed = float(sums["result"][1].sum())
+        return Risks(0.0, changed, changed, changed)
     noise, squares, uncertainty, yy = sums["noise"][:, used]
     zz, qq, yq, _ = sums["pilot"][:, used]
     empty = zz < _EMPTY * yy

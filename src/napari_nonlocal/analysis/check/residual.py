@@ -162,7 +162,7 @@ def _excess_variance(scores: np.ndarray, box: tuple[int, ...], most: float) -> n
     size = np.minimum(np.multiply(box, (4, 4, _POOLED, _POOLED)), scores.shape)
     # Frames may share a pattern, so they count for no more than one full plane would.
     variance = ndimage.uniform_filter(np.minimum(scores**2, OUTLIER**2), size)
-    excess = (variance / most - 1) / math.sqrt(2 / min(np.prod(size / box), _POOLED**2))
+    excess = (variance / most - 1) / math.sqrt(2 / min(float(np.prod(size / box)), _POOLED**2))
     return excess * ((excess > SIGNIFICANT) & (scores**2 > variance))
 
 

@@ -82,11 +82,6 @@ class AxesControl(Column):
         """The axes of the chosen layer; an error if there is none."""
         return axes_of(self._layer_choice.required())
 
-    @property
-    def roles(self) -> list[ComboBox]:
-        """The choices that the layer's stack has."""
-        return [role for role in self._roles if not role.native.isHidden()]
-
     def role_of(self, axis: int) -> ComboBox:
         """The choice for one of the layer's axes."""
         return self._roles[axis]

@@ -25,6 +25,13 @@ def finest(layer: Layer) -> Any:
     return data.data if hasattr(data, "coords") else data  # xarray
 
 
+def as_dask(data: Any) -> Any:
+    """Any array as a dask array, without reading it to make up a name."""
+    import dask.array as da
+
+    return data if isinstance(data, da.Array) else da.from_array(data, name=False)
+
+
 def record(layer: Layer) -> dict[str, Any]:
     """This plugin's metadata for a layer."""
     return layer.metadata.get(KEY, {})

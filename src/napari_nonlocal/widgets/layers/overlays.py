@@ -8,7 +8,7 @@ import numpy as np
 from napari.layers import Image, Layer, Shapes
 
 from napari_nonlocal.errors import InputError
-from napari_nonlocal.widgets.layers.metadata import data_to_world, finest
+from napari_nonlocal.widgets.layers.metadata import as_dask, data_to_world, finest
 
 #: Makes an array that broadcasts to the image. Call it off the GUI thread.
 Deferred = Callable[[], Any]
@@ -36,12 +36,8 @@ def on_grid(layer: Layer | None, image: Image) -> Deferred:
     names = layer.name, image.name
 
     def read() -> Any:
-        values = data
         if is_aligned and _fits(data.shape, shape):
-            if not isinstance(values, np.ndarray):
-                import dask.array as da
-
-                values = da.asarray(values)
+            values = data if isinstance(data, np.ndarray) else as_dask(data)
         else:
             values = _resampled(np.asarray(data), to_layer, shape, names)
         return values[(None,) * (len(target) - len(shape)) + (..., *tail)]

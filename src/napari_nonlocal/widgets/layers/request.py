@@ -155,10 +155,3 @@ def result_in(tile_map: TileMap, box: Box, progress: Progress) -> Any:
 def _has_sizes_by_axis(method: Method) -> bool:
     sizes = (name for name, _, description in settings_of(method) if description.kind == "size")
     return any(isinstance(getattr(method, name), tuple) for name in sizes)
-
-
-def as_dask(data: Any) -> Any:
-    """Any array as a dask array, without reading it to make up a name."""
-    import dask.array as da
-
-    return data if isinstance(data, da.Array) else da.from_array(data, name=False)

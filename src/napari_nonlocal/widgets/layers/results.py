@@ -16,8 +16,8 @@ from napari_nonlocal.errors import InputError
 from napari_nonlocal.pipeline.image.axes import Box
 from napari_nonlocal.widgets.layers.axes import description
 from napari_nonlocal.widgets.layers.channels import recipe_of_channel, unstacked
-from napari_nonlocal.widgets.layers.metadata import derived_image, derived_labels, finest
-from napari_nonlocal.widgets.layers.request import Denoised, as_dask
+from napari_nonlocal.widgets.layers.metadata import as_dask, derived_image, derived_labels, finest
+from napari_nonlocal.widgets.layers.request import Denoised
 from napari_nonlocal.widgets.layers.view import translation, whole
 
 #: A source, and a result or a preview of it.
