@@ -219,6 +219,7 @@ def _sums(spectra: Spectra, variance: np.ndarray, *blocks: np.ndarray) -> dict[s
         "pilot": fit(pilot),
         "blur": fit(spectra.of(_closest_blur(blocks[0], blocks[2]))),
         "noisy": np.array([np.sum(tested & (removed < _LEAST_REMOVED * usual)), tested.sum()]),
+        "is_movie": spectra.shape[0] > 1,
         "stated": stated.sum() * noise.shape[1],
         "edges": np.array([false_edges(blocks[1], blocks[2], sigma).sum(), np.sum(variance > 0)]),
     }
@@ -276,8 +277,11 @@ def _risks(sums: Mapping[str, Any]) -> Risks:
         return np.where(empty, xx - zz, rr - qq - 2 * noise * (a + b * (1 - passed)))
 
     sure = qq - noise + 2 * noise * passed
-    # The error is n d if the band holds faint signal, and just what was kept if it holds none.
-    usual = np.sqrt(noise * passed * np.minimum(noise * passed, zz))
+    # The error is n d if a band holds faint signal, as it does in most images. In a movie most
+    # bands hold none, and their error is nearer to what was kept.
+    usual = noise * passed
+    if sums["is_movie"]:
+        usual = np.sqrt(usual * np.minimum(usual, zz))
     pilots = _likely_errors(sure, 2 * squares + uncertainty**2, usual, noise)
     own, blur = (excess(*sums[name][:, used]) for name in ("result", "blur"))
     # The fit is not exact for other filters; a fifth of the difference may be wrong.

@@ -33,7 +33,7 @@ _SIDES, _LENGTHS = (3, 7, 15), (4, 16, 64, 512)
 #: The variance of z-scores is taken over this many boxes along each axis.
 _POOLED = 14
 #: It may be this large, and four standard errors of the noise's spectrum more.
-_MOST_VARIANCE = 1.15
+_MOST_VARIANCE = 1.11
 #: Along time and depth, where a camera's fixed pattern adds to it.
 _MOST_VARIANCE_ALONG = 3.0
 _MOST_INTENSITY_CHANGED = 0.03

@@ -79,7 +79,7 @@ class Spectra:
     @property
     def uncertainty(self) -> float:
         """The standard error of `noise_power` in a band, as a share of it."""
-        return 0.01 if self.is_white else 0.2
+        return 0.02 if self.is_white else 0.2
 
     @functools.cached_property
     def fine(self) -> np.ndarray:
