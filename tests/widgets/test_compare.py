@@ -120,7 +120,7 @@ def test_the_wipe_shows_the_original_to_the_left_of_a_drag(qtbot, viewer, open_w
     viewer.reset_view()
     click(widget.wipe.switch)
     drag(widget.wipe.line, source, (60, 64), (60, 29.5))
-    np.testing.assert_array_equal(widget.wipe.covers[source].data, NOISY[:, :30])
+    np.testing.assert_array_equal(widget.wipe.layers[source].data, NOISY[:, :30])
     canvas = widget.native.window().findChild(QOpenGLWidget)
     qtbot.keyPress(canvas, Qt.Key.Key_Space)  # To pan.
     drag(widget.wipe.line, source, (60, 30), (60, 90))
@@ -138,8 +138,8 @@ def test_the_wipe_follows_the_slice_and_ends_with_its_result(qtbot, viewer, open
     press(qtbot, widget)
     click(widget.wipe.switch)
     viewer.dims.set_point(0, 5)
-    qtbot.waitUntil(lambda: widget.wipe.covers[source].translate[0] == 5)
-    np.testing.assert_array_equal(widget.wipe.covers[source].data[0], NOISY.T[:, :64])
+    qtbot.waitUntil(lambda: widget.wipe.layers[source].translate[0] == 5)
+    np.testing.assert_array_equal(widget.wipe.layers[source].data[0], NOISY.T[:, :64])
     viewer.layers.pop(1)
     qtbot.waitUntil(lambda: list(viewer.layers) == [source])
 

@@ -148,16 +148,13 @@ def _stated(method: Method, *, measured: bool = True) -> dict[str, Any]:
 
 def _options(recipe: Recipe) -> dict[str, Any]:
     """The axes, and the other keywords of `denoise` that differ from their default."""
-    fields = (one for one in dataclasses.fields(recipe) if one.name not in _NO_KEYWORDS)
-    return {
-        one.name: getattr(recipe, one.name)
-        for one in fields
-        if getattr(recipe, one.name) != one.default
-    }
+    defaults = {f.name: f.default for f in dataclasses.fields(recipe) if f.name not in _NO_KEYWORDS}
+    values = {name: getattr(recipe, name) for name in defaults}
+    return {name: value for name, value in values.items() if value != defaults[name]}
 
 
 def _has_maps(recipe: Recipe) -> bool:
-    return any(model.map_arrays(lambda values: values) is not model for model in recipe.noise)
+    return any(model.has_maps for model in recipe.noise)
 
 
 def _argument(value: Any) -> str:

@@ -133,9 +133,8 @@ class Conversion:
         if self.to != "counts" and np.dtype(dtype).kind != "f":
             raise InputError(f"Values that are {self.to} have fractions, so need floats.", "dtype")
         # A recipe describes the noise of counts, and not how they were converted.
-        models, origin, remarks = _chosen(
-            source, noise, state, own if stated or state == "counts" else ()
-        )
+        own = own if stated or state == "counts" else ()
+        models, origin, remarks = _chosen(source, noise, state, own)
         if state == "stabilized" and np.dtype(source.image.dtype).kind != "f":
             raise InputError(
                 "Stabilised values are floats, and this image has whole numbers: it is raw, or was "

@@ -2,7 +2,7 @@
 
 import re
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,6 @@ from napari_nonlocal.io.names import OUTPUT_FORMATS
 from napari_nonlocal.io.recipes import read_recipe
 from napari_nonlocal.methods.auto import Auto
 from napari_nonlocal.pipeline.conversions import Conversion
-from napari_nonlocal.pipeline.progress import Progress
 from napari_nonlocal.pipeline.recipe import Recipe
 from napari_nonlocal.widgets.controls import switches
 from napari_nonlocal.widgets.controls.axes import ROLES
@@ -208,7 +207,7 @@ class BatchWidget(Panel):
         # A cancelled run may still report a file; it then goes to the queue of that run.
         arrived = self._arrived = deque()
 
-        def work(progress: Progress) -> Batch:
+        def work(progress: Callable[..., object]) -> Batch:
             if recipe is not None:
                 is_file = isinstance(recipe, Path)
                 settings["recipe"] = read_recipe(recipe) if is_file else Recipe.from_dict(recipe)

@@ -1,4 +1,4 @@
-"""What the previews of denoising and of segmentation share."""
+"""What the wipe and the previews of denoising and of segmentation share."""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -20,8 +20,8 @@ class LivePreview(ABC):
     Deleting one of them turns it off. The owner places `switch` and `status`.
     """
 
-    def __init__(self, panel: Panel, tooltip: str) -> None:
-        self.switch, self.status = CheckBox(text="Preview", tooltip=tooltip), Note(panel)
+    def __init__(self, panel: Panel, tooltip: str, text: str = "Preview") -> None:
+        self.switch, self.status = CheckBox(text=text, tooltip=tooltip), Note(panel)
         #: The helper layer for each source, once there is something to show.
         self.layers: dict[Image, Any] = {}
         self._viewer, self._background, self._is_due = panel.viewer, Background(panel), False
@@ -45,7 +45,7 @@ class LivePreview(ABC):
 
     @abstractmethod
     def _start(self) -> None:
-        """Start the work for the present view and settings, in `_background`."""
+        """Show the present view and settings, with any slow work done in `_background`."""
 
     def _update(self) -> None:
         self._is_due = False

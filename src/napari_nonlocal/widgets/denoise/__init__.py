@@ -74,7 +74,7 @@ class DenoiseWidget(Panel):
         )
         self.extend([form, self.more, self.compare, self.recipes])
         self.pin(
-            *(form.warm_up, self.preview.status, self.runner),
+            *(form.warm_up, self.preview.status, self.wipe.status, self.runner),
             Row(self.preview.switch, self.wipe.switch, self.flip_button),
             Row(self.run_button, self.saving.save_button),
         )

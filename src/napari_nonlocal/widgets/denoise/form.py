@@ -23,7 +23,7 @@ from napari_nonlocal.widgets.controls.switches import REPAIRED_BY, repair_fixes
 from napari_nonlocal.widgets.denoise.channels import ChannelLayers
 from napari_nonlocal.widgets.denoise.method_form import MethodForm
 from napari_nonlocal.widgets.denoise.noise_line import NoiseLine
-from napari_nonlocal.widgets.denoise.options import GIVEN, LOADED, RunOptions
+from napari_nonlocal.widgets.denoise.options import GIVEN, RunOptions
 from napari_nonlocal.widgets.denoise.warm_up import WarmUp
 from napari_nonlocal.widgets.layers.axes import choose_axes, description
 from napari_nonlocal.widgets.layers.channels import channel_name, stacked
@@ -56,7 +56,6 @@ class DenoiseForm(Column):
     def __init__(self, panel: Panel, first_method: type[Method]) -> None:
         self._image: NoisyImage | None = None
         self._request: DenoiseRequest | None = None
-        self._loaded_spacing: dict[str, float] | None = None
         self.layer = LayerChoice(
             panel,
             follows=True,
@@ -141,7 +140,6 @@ class DenoiseForm(Column):
             choose_axes(layers, letters)
         elif layer is not None:
             remark = f"Its axes, {recipe.axes}, do not fit this layer, which keeps its own."
-        self._loaded_spacing = recipe.spacing
         self.method.load(recipe)
         if (role := recipe.method.needs) and role not in self.method.layers():
             remark += f" It was made with your own {role}. {REMEDIES[f'needs-{role}']}"
@@ -200,9 +198,9 @@ class DenoiseForm(Column):
 
     def _noisy_image(self) -> NoisyImage:
         layer, layers, axes = self.layer.required(), self.others.layers, self._stack_layout().axes
-        spacing = self.axes.current().spacing
-        if spacing is None and self._loaded_spacing and self.run_options.noise.value == LOADED:
-            spacing = {a: step for a, step in self._loaded_spacing.items() if a in axes}
+        spacing, loaded = self.axes.current().spacing, self.run_options.recipe
+        if spacing is None and loaded and loaded.spacing:
+            spacing = {a: step for a, step in loaded.spacing.items() if a in axes}
         names = map(channel_name, layers) if layers[1:] else description(layer).get("channels", ())
         return NoisyImage(
             stacked([finest(one) for one in layers]),
@@ -212,7 +210,7 @@ class DenoiseForm(Column):
         )
 
     def _request_for(self, image: NoisyImage) -> DenoiseRequest:
-        method = self.method.build(as_loaded=self.run_options.noise.value == LOADED)
+        method = self.method.build(self.run_options.recipe)
         inputs = {
             role: _for_all(self.others.layers, on_grid(layer, self.layer.value))
             for role, layer in self.method.layers().items()

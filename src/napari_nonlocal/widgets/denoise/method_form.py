@@ -23,7 +23,6 @@ class MethodForm(MethodChoice):
     def __init__(self, panel: Panel, first: type[Method], image: LayerChoice) -> None:
         super().__init__(panel, first)
         self._panel, self._image = panel, image
-        self._loaded: tuple[Method, ...] = ()
         self.phases = LayerChoice(
             panel,
             Labels,
@@ -73,17 +72,16 @@ class MethodForm(MethodChoice):
         phases &= self.phases.value is None and not self._image.required().rgb
         return ["phases"] * phases + ["guide"] * (guide and self.guide.value is None)
 
-    def build(self, *, as_loaded: bool) -> Method | tuple[Method, ...]:
-        """The method. `as_loaded` keeps what a recipe had measured, if no setting changed."""
+    def build(self, loaded: Recipe | None) -> Method | tuple[Method, ...]:
+        """The method, with what a `loaded` recipe had measured if no setting has changed."""
         method = self.form.build()
-        if not (as_loaded and self._loaded and type(self._loaded[0]) is type(method)):
+        if loaded is None or type(loaded.method) is not type(method):
             return method
-        same = all(getattr(self._loaded[0], n) == getattr(method, n) for n in self.form.controls)
-        return self._loaded if same else method
+        same = all(getattr(loaded.method, n) == getattr(method, n) for n in self.form.controls)
+        return loaded.methods if same else method
 
     def load(self, recipe: Recipe) -> None:
         """Show a recipe's method."""
-        self._loaded = recipe.methods
         self.kind.value = recipe.method.name
         self.tune.value, self.keep.value = recipe.tune, bool(recipe.keep_intensity)
         self.form.fill(recipe.method)
@@ -107,9 +105,8 @@ class MethodForm(MethodChoice):
 
     def _follow_image(self) -> None:
         """Take the last segmentation of this image, if the user made one."""
-        made = [
-            one for one in self.phases.choices[1:] if self._is_own(one) and record(one)["phases"]
-        ]
+        own = filter(self._is_own, self.phases.choices[1:])
+        made = [layer for layer in own if record(layer)["phases"]]
         self.phases.value, self.guide.value = made[-1] if made else None, None
 
     def _is_own(self, layer: Layer) -> bool:

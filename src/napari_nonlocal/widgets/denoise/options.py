@@ -39,8 +39,7 @@ class RunOptions(Column):
 
     def __init__(self, panel: Panel) -> None:
         self._given: list[tuple[NoiseModel, ...] | None] = []
-        self._loaded: tuple[NoiseModel, ...] = ()
-        self._loaded_mixing: Any = None
+        self._loaded: Recipe | None = None
         self._is_rgb = False
         self._dtypes = {"float32": "32-bit float", "input": "Same as input"}
         self.profile = ProfilePicker(panel)
@@ -96,18 +95,25 @@ class RunOptions(Column):
         return self.noise.value if self.noise.value in ESTIMATES else "auto"
 
     @property
+    def recipe(self) -> Recipe | None:
+        """The loaded recipe while its noise is chosen. All else that it measured holds as long."""
+        return self._loaded if self.noise.value == LOADED else None
+
+    @property
     def given(self) -> tuple[NoiseModel | None, ...]:
         """The models to use instead of measured ones, by channel."""
         if self.noise.value == GIVEN:
             return tuple(model for models in self._given for model in models or [None])
-        return {LOADED: self._loaded, PROFILE: self.profile.models}.get(self.noise.value, ())
+        if self.noise.value == PROFILE:
+            return self.profile.models
+        return self.recipe.noise if self.recipe else ()
 
     def keywords(self, layout: Layout) -> dict[str, Any]:
         """The further fields of the recipe, as far as they are not its defaults."""
         chosen: dict[str, Any] = {name: switch.value for name, switch in self.repairs.items()}
         chosen["joint_channels"] = self.joint.value and len(layout.channels) > 1
-        if chosen["joint_channels"] and self.noise.value == LOADED:
-            chosen["mixing"] = self._loaded_mixing
+        if chosen["joint_channels"] and self.recipe:
+            chosen["mixing"] = self.recipe.mixing
         if self.use_time.value and layout.length("T") > 1:
             radius = self.time_radius.value
             chosen["time_radius"] = "auto" if radius is None else radius
@@ -115,16 +121,15 @@ class RunOptions(Column):
 
     def load(self, recipe: Recipe) -> None:
         """Take a recipe's noise model and options."""
-        self._loaded, self._loaded_mixing = recipe.noise, recipe.mixing
+        self._loaded = recipe
         self._dtypes.setdefault(recipe.dtype, recipe.dtype)
         self.reset_choices()
         self.noise.value, self.dtype.value = LOADED, recipe.dtype
         self.joint.value = recipe.joint_channels
         if "T" in recipe.axes:
-            self.use_time.value = bool(recipe.time_radius)
-            self.time_radius.value = (
-                None if recipe.time_radius in (0, "auto") else recipe.time_radius
-            )
+            radius = recipe.time_radius
+            self.use_time.value = bool(radius)
+            self.time_radius.value = None if radius in (0, "auto") else radius
         for name, switch in self.repairs.items():
             switch.value = getattr(recipe, name)
 

@@ -55,9 +55,9 @@ class Saving:
         about: Any = {"box": run.box, "title": title, "names": run.names, "context": record(result)}
 
         def write(target: SaveTarget, progress: Progress) -> None:
-            from napari_nonlocal.analysis.report import report_page, write_text  # Slow to load.
+            from napari_nonlocal.analysis.report import write_report  # Slow to load.
 
-            page = report_page(run.plan, run.data, run.check, progress=progress, **about)
-            write_text(target.path, page, overwrite=target.overwrite)
+            options = about | {"overwrite": target.overwrite, "progress": progress}
+            write_report(target.path, run.plan, run.data, run.check, **options)
 
         return self._runner.saving("Save a report", suggested, {"Web page": ".html"}, write)

@@ -4,11 +4,10 @@ import math
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import CheckBox
 from napari.layers import Image, Vectors
-from superqt.utils import qdebounced
 
 from napari_nonlocal.pipeline.image.axes import Box, shape_of
+from napari_nonlocal.widgets.controls.live_preview import LivePreview
 from napari_nonlocal.widgets.controls.panel import Panel
 from napari_nonlocal.widgets.layers import results, view
 from napari_nonlocal.widgets.layers.before_after import BeforeAfter, set_visible
@@ -19,65 +18,48 @@ from napari_nonlocal.widgets.layers.metadata import derived_image, finest
 _WIDEST = 2048
 
 
-class Wipe:
+class Wipe(LivePreview):
     """While `switch` is on, helper layers cover the result with the visible part of its source.
 
     napari cannot clip a 2D image, so they hold only the pixels to the left of the line.
     """
 
     def __init__(self, panel: Panel, before_after: BeforeAfter) -> None:
-        self.switch = CheckBox(
-            text="Wipe",
-            tooltip=f"Drag a line across the image; the original is to its left. {DRAG_HINT}",
-        )
+        tooltip = f"Drag a line across the image; the original is to its left. {DRAG_HINT}"
+        super().__init__(panel, tooltip, "Wipe")
         self.line: Vectors | None = None
-        #: The helper layer for each source.
-        self.covers: dict[Image, Image] = {}
-        self._viewer, self._before_after = panel.viewer, before_after
+        self._before_after = before_after
         self._share = 0.5  # Of the visible width.
         self._box: Box | None = None
         self._pixels: dict[Image, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
-        self._read_soon = qdebounced(self._read, view.SETTLE_MILLISECONDS, parent=panel.native)
-        self.switch.changed.connect(self._on_switch)
-        before_after.changed.connect(self._schedule)
-        for event in (*view.view_events(self._viewer), self._viewer.layers.events.removed):
-            panel.listen(event, self._schedule)
-        panel.set_on_close(self.switch, False)
+        before_after.changed.connect(self.schedule)
 
-    def _schedule(self, *_: Any) -> None:
-        if self.line is not None:
-            self._read_soon()
-
-    def _on_switch(self, is_on: bool) -> None:
-        line, covers = self.line, self.covers
-        self.line, self.covers, self._pixels = None, {}, {}
-        if line is not None:
-            results.remove_layers(self._viewer, [line, *covers.values()])
-        if is_on and self._before_after.pairs:
-            self._before_after.show(before=False)
-            for source, _ in self._before_after.pairs:
-                self._add_cover(source)
-            self.line = drawing_layer(self._viewer, source, "wipe", self._on_drag)
-            results.add_layer(self._viewer, self.line)
-            self._read()
+    def _clear(self) -> None:
+        line, self.line, self._pixels = self.line, None, {}
+        results.remove_layers(self._viewer, [line] if line else [])
+        super()._clear()
 
     def _add_cover(self, source: Image) -> None:
         corner = np.zeros([1] * source.ndim + [3] * source.rgb, finest(source).dtype)
-        options: Any = {} if self.covers else {"blending": "translucent_no_depth", "opacity": 1}
+        options: Any = {} if self.layers else {"blending": "translucent_no_depth", "opacity": 1}
         cover = derived_image(source, corner, "wipe", entries={"helper": True}, **options)
-        self.covers[source] = cover
+        self.layers[source] = cover
         layers = self._viewer.layers
         top = max(at for at, layer in enumerate(layers) if isinstance(layer, Image))
         with results.unfollowed(self._viewer):
             layers.insert(top + 1, cover)  # Labels and drawings stay in sight.
         results.link_contrast(source, cover)
 
-    def _read(self) -> None:
-        if self.line is None:
-            return
+    def _start(self) -> None:
         sources = [source for source, _ in self._before_after.pairs]
-        is_whole = all(one in self._viewer.layers for one in (self.line, *self.covers.values()))
-        if sources != list(self.covers) or not is_whole or self._before_after.shows_before:
+        if self.line is None and sources:
+            self._before_after.show(before=False)
+            for source in sources:
+                self._add_cover(source)
+            self.line = drawing_layer(self._viewer, source, "wipe", self._on_drag)
+            results.add_layer(self._viewer, self.line)
+        is_whole = sources == list(self.layers) and self.line in self._viewer.layers
+        if not is_whole or self._before_after.shows_before:
             self.switch.value = False
             return
         is_flat = self._viewer.dims.ndisplay == 2
@@ -98,7 +80,7 @@ class Wipe:
         assert self.line is not None
         set_visible(self.line, self._box is not None)
         *_, down, across = view.displayed_axes(self._viewer, self.line)
-        for source, cover in self.covers.items():
+        for source, cover in self.layers.items():
             if self._box is None:
                 set_visible(cover, False)
                 continue
