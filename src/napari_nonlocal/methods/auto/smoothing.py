@@ -53,7 +53,7 @@ _TEMPERATURE = 1.5  # T: a blur whose error is larger by so many variances weigh
 _OUTLIER = 8.0  # A bin counts with at most this multiple of its noise level, as at a hot pixel.
 _PATTERN = (1.5, 1.2)  # From this multiple of the level on, fine detail is more than noise.
 #: The weight of a pixel in its own blur, less that in the widest: from no share to the largest.
-_PLANE_WEIGHTS, _VOLUME_WEIGHTS = (0.07, 0.0006), (0.007, 0.0002)
+_PLANE_WEIGHTS, _VOLUME_WEIGHTS = (0.05, 0.001), (0.007, 0.0002)
 #: The blur's share against the mean noise level, which falls with the photons. On black, every
 #: cluster of photons is an object, and too few of them pass a threshold.
 _DARK_SHARES = {0.09: 0.8, 0.2: 0.2, 0.7: 0.0}
