@@ -77,12 +77,17 @@ def test_the_command_survives_a_killed_worker(client, tmp_path, monkeypatch):
 
 
 def received_bytes(monkeypatch):
-    """The sizes of the messages that reach this process, which is the scheduler's too."""
+    """The sizes of the messages that reach this process, which is the scheduler's too.
+
+    Heartbeats and counts of the workers are left out, as they grow with the time, not the data.
+    """
     sizes, decode = [], distributed.comm.tcp.from_frames
 
-    def counting(frames, **options):
-        sizes.append(sum(map(distributed.utils.nbytes, frames)))
-        return decode(frames, **options)
+    async def counting(frames, **options):
+        size, message = sum(map(distributed.utils.nbytes, frames)), await decode(frames, **options)
+        if not (isinstance(message, dict) and message.get("op") in ("heartbeat_worker", "ncores")):
+            sizes.append(size)
+        return message
 
     monkeypatch.setattr(distributed.comm.tcp, "from_frames", counting)
     return sizes
