@@ -92,7 +92,7 @@ def volumes(options):
 
 
 def simulated(options):
-    """Scenes and detectors on which no choice of the tuner was made."""
+    """The mean over six scenes, for each detector and level of light."""
     rows = {}
     for kind in ("camera", "counts", "emccd", "pmt"):
         for photons in (1, 5, 30, 1000):

@@ -4,6 +4,7 @@ import dataclasses
 import threading
 
 import dask.array as da
+import microscope
 import numpy as np
 import pytest
 from paper_experiments.images import three_shapes
@@ -96,6 +97,11 @@ def test_every_noise_model(model, keep_intensity):
     image = model.simulate(clean, np.random.default_rng(0))
     result = nl.denoise(image, nl.NLM(), noise=model, tune=True, keep_intensity=keep_intensity)
     assert lead(result, image, clean) > 0.3
+
+
+def test_bright_sharp_spots_do_not_lose_to_a_light_blur():
+    case = microscope.expose(microscope.scene("beads", 192), "counts", 300)
+    assert lead(nl.denoise(case.image, nl.NLM(), tune=True), case.image, case.truth) > 0
 
 
 def test_the_window_follows_the_structure_along_z():

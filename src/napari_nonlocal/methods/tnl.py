@@ -142,8 +142,11 @@ class TNL(NLM):
 
     def candidates(self, channel: Channel) -> list[dict[str, Sequence[Any]]]:
         """Those of `NLM`, and how much the guide counts beside the blur."""
-        (plain,) = super().candidates(channel)
-        return [plain | {"image_weight": (1,), "guide_weight": (0.1, 0.3, 1, 3, 10, 30, 100)}]
+        plain, narrow = super().candidates(channel)
+        return [
+            plain | {"image_weight": (1,), "guide_weight": (0.1, 0.3, 1, 3, 10, 30, 100)},
+            narrow,
+        ]
 
     def _default_sizes(self, geometry: Geometry) -> tuple[int, int]:
         """A clean guide allows a wider search."""

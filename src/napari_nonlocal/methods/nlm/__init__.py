@@ -147,7 +147,11 @@ class NLM(Method):
     )  # fmt: skip
 
     def candidates(self, channel: Channel) -> list[dict[str, Sequence[Any]]]:
-        """A Gaussian window, patches compared on a blur, h, the patch, and the stretch along Z."""
+        """A Gaussian window, patches compared on a blur, h, the patch, and the stretch along Z.
+
+        The second stage is nearly a light blur. Bright, sharp spots have no similar patches and
+        gain only from that, and no single step leads there from a wide window.
+        """
         is_volume = channel.geometry.ndim == 3
         stage: dict[str, Sequence[Any]] = {
             "window_sigma": SCALES[:7] if is_volume else SCALES,
@@ -158,7 +162,7 @@ class NLM(Method):
             # The James-Stein weights keep noise wherever the residual is high by chance.
             "center_weight": ("one",),
         }
-        return [stage]
+        return [stage, stage | {"window_sigma": (0.4, 0.5, 0.7), "h": (4, 8, 16)}]
 
     def resolve(self, channel: Channel) -> Self:
         """Choose the sizes and h, then measure the global James-Stein weight if it is wanted."""

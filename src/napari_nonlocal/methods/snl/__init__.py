@@ -177,17 +177,18 @@ class SNL(NLM):
         Flat phases gain most from the last, where pixels at an edge find as many partners as any.
         "all" is left out: the risk cannot see that given labels were fitted to the noise.
         """
-        (plain,) = super().candidates(channel)
+        plain, narrow = super().candidates(channel)
         if self._is_blockwise:
-            del plain["window_sigma"]
+            del plain["window_sigma"], narrow["window_sigma"]
         phases: dict[str, Sequence[Any]] = {"boundaries": ("edges",)}
         if not channel.has_labels:
             phases["n_phases"] = (2, 3, 4, 6, 8)
         weights = ("exponential", "geman-mcclure", "cauchy")
         flat: dict[str, Sequence[Any]] = {"h": SCALES[5:10], "patch_size": (1,), "weight": weights}
         flat["prefilter_sigma"] = plain["prefilter_sigma"][-3:]
-        first = {"boundaries": ("none",), "n_phases": (4,)}
-        return [plain | (phases if channel.has_labels else first), phases, plain | flat | phases]
+        first: Any = {"boundaries": ("none",), "n_phases": (4,)}
+        first = phases if channel.has_labels else first
+        return [plain | first, narrow, phases, plain | flat | phases]
 
     def resolve(self, channel: Channel) -> Self:
         """Measure the phases' means and spreads, and the number of rounds."""
