@@ -9,7 +9,7 @@ make it non-separable. So it follows the cliff of zero filling, the long tail of
 floor that rounding leaves, with a dozen parameters.
 
 [1] P. Bloomfield, "An exponential model for the spectrum of a scalar time series", Biometrika
-    60(2), 217-226, 1973. https://doi.org/10.1093/biomet/60.2.217
+    60(2), 217-226, 1973.
 """
 
 import numpy as np
