@@ -45,7 +45,8 @@ def examine(windows: np.ndarray, name: str, axes: str, frames: Frames = None) ->
 
     `axes` gives the image's own letters for the last three.
     """
-    noiseless = MODELS.get(name, Gaussian)(NO_NOISE)  # type: ignore[call-arg]
+    kind: Callable[..., NoiseModel] = MODELS.get(name, Gaussian)
+    noiseless = kind(NO_NOISE)
     noiseless.check_image(windows)
     if name in ("auto", PoissonGaussian.name) and (found := _with_cutoff(windows, axes)):
         return found
