@@ -236,7 +236,7 @@ def test_labels():
         ("--mask stack.tif", "does not fit"),
         ("--mask gone.tif", "gone.tif as mask"),
         ("--recipe in.png", "holds no recipe"),
-        ("--recipe gone.json", "No such file"),
+        ("--recipe gone.json", "Cannot use gone.json as the recipe"),
         ("--recipe in.png --strength 2", "cannot be used with --recipe"),
         ("--format png", "use the extension .png"),
         ("--scheduler fast", "tcp://"),
