@@ -50,7 +50,9 @@ class Residual:
         self.model, self.spectra = model, spectra
         self.image, self.result, self.stated, self.photon = blocks
         self.values = np.nan_to_num(self.image - self.result)
-        self.levels = spectra.noise_levels(*map(spectra.of, blocks[:2]), self.stated)
+        self.levels = spectra.noise_levels(
+            spectra.of(self.image), spectra.of(self.result), self.stated
+        )
 
     @classmethod
     def each(cls, window: Window, least: float = LEAST_VARIANCE) -> Iterator["Residual"]:
