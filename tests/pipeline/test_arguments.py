@@ -168,6 +168,9 @@ def test_only_the_intended_names_are_public():
         "segment",
         "estimate_noise",
         "repair_hot_pixels",
+        "calibrate",
+        "convert",
+        "load_noise",
     }
     extension = {"Method", "NoiseModel", "setting", "samples"}
     assert set(dir(nl)) == methods | models | rest | extension | {"__version__"}

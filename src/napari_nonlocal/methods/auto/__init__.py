@@ -43,8 +43,8 @@ class Auto(Method):
     Examples
     --------
     >>> import numpy as np, napari_nonlocal as nl
-    >>> noisy = nl.samples.bins(size=128)
-    >>> clean = nl.samples.bins(size=128, clean=True)
+    >>> noisy = nl.samples.cells(size=128)
+    >>> clean = nl.samples.cells(size=128, clean=True)
     >>> result = nl.denoise(noisy, nl.Auto(strength=0.8))
     >>> bool(np.std(result - clean) < 0.7 * np.std(noisy - clean))
     True

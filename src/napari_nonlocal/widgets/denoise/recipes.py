@@ -34,6 +34,7 @@ class Recipes(Fold):
     def __init__(self, panel: Panel, form: DenoiseForm, report_button: PushButton) -> None:
         self._form = form
         self.runner = runner = Runner(panel)  # Its own, so that it works during a run too.
+        runner.cancel_button.text = "Stop"  # Not to be taken for the run's Cancel.
         self.origin = LayerChoice(
             panel,
             accept=lambda layer: "recipe" in record(layer),
