@@ -76,7 +76,7 @@ def mixed(view: View, filtered: Stage, noise: Stage) -> Stage:
         return view.restored(filtered)
     splines = Splines.over(whole(geometry.shape), _spacing(geometry))
     linear = view.stage([view.pixels.near()], lambda box: (view.linear(box),))
-    bands = _bands(linear, scales)
+    bands = _bands(linear, scales, scales[0])
     choice = _choice(view, splines, list(zip(scales, bands, strict=True)), linear, noise)
     blur = _blur(splines, scales, bands, choice)
 
@@ -98,15 +98,15 @@ def mixed(view: View, filtered: Stage, noise: Stage) -> Stage:
     return view.stage([*inputs, view.pixels.near()], compute)
 
 
-def _bands(finer: Stage, scales: Sequence[Scale]) -> list[Stage]:
+def _bands(finer: Stage, scales: Sequence[Scale], finest: Scale) -> list[Stage]:
     """For each scale, a stage with three layers.
 
     They are its first blur; the differences between each candidate and the next wider one, which
     may be the next scale's first; and by how much each lowers the squared residual.
     """
     values = scales[0].reduced(finer)
-    coarser = _bands(values, scales[1:]) if scales[1:] else []
-    blurs, radii = _blurs(scales[0], is_last=not coarser), (2 if coarser else 5,) * 3
+    coarser = _bands(values, scales[1:], finest) if scales[1:] else []
+    blurs, radii = _blurs(scales[0], (finest, *scales)), (2 if coarser else 5,) * 3
 
     def compute(box: Box) -> tuple[np.ndarray, ...]:
         seen, inner = grow(box, radii, values.shape)
@@ -211,9 +211,10 @@ def _blur(splines: Splines, scales: Sequence[Scale], bands: list[Stage], choice:
     return Stage(choice.threads, scales[0].shape, inputs, compute)
 
 
-def _blurs(scale: Scale, is_last: bool) -> list[np.ndarray]:
-    """The candidates of a scale. At the finest, the first is the halved image itself."""
-    return [np.ones(1)] * (max(scale.halvings) == 1) + _BLURS[: None if is_last else 2]
+def _blurs(scale: Scale, scales: Sequence[Scale]) -> list[np.ndarray]:
+    """The candidates of one of all `scales`. If the finest is halved, it is one itself."""
+    is_candidate = scale is scales[0] and any(scale.halvings)
+    return [np.ones(1)] * is_candidate + _BLURS[: None if scale is scales[-1] else 2]
 
 
 def _blurred(values: np.ndarray, taps: np.ndarray) -> np.ndarray:
@@ -240,7 +241,7 @@ def _along_axes(geometry: Geometry) -> list[np.ndarray]:
         starts = np.arange(0, length, size)
         distances = np.array([starts, starts[::-1]])
         outer = np.clip(((1 << scale.halvings[axis]) - distances) / size, 0, 1).sum(axis=0)
-        for taps in _blurs(scale, scale is _scales(geometry)[-1]):
+        for taps in _blurs(scale, _scales(geometry)):
             inner = taps @ covariance(own, len(taps))[len(taps) // 2] if length > 1 else 1
             total = np.minimum(inner + outer * (2 * sum(own) - 1) / 4, 1)
             found[axis].append(total * scale.variance ** (axis == 0))
@@ -249,11 +250,12 @@ def _along_axes(geometry: Geometry) -> list[np.ndarray]:
 
 @functools.lru_cache(maxsize=16)
 def _scales(geometry: Geometry) -> tuple[Scale, ...]:
-    """From half the size on. The cascade always beats a blur that is narrower than that."""
-    scales = [Scale(geometry.shape, geometry.steps, geometry.autocorrelation, _CUBIC).coarser()]
+    """From half the size on: the cascade beats any narrower blur, except on sparse photons."""
+    full = Scale(geometry.shape, geometry.steps, geometry.autocorrelation, _CUBIC)
+    scales = [full.coarser()]
     while len(scales) < (3 if geometry.shape[0] > 1 else 4):
         scales.append(scales[-1].coarser(along_z=len(scales) < 2))  # The halo along Z is dear.
-    return tuple(scales)
+    return (full, *scales) if geometry.dark is not None and geometry.shape[0] == 1 else (*scales,)
 
 
 def _spacing(geometry: Geometry) -> tuple[int, ...]:
