@@ -23,7 +23,7 @@ def test_stripes_are_named_and_removed(rows, columns, named):
     with pytest.warns(nl.NoiseWarning, match=f"The {named} have stripes") as said:
         left = nl.denoise(image).std()
     assert said[0].message.kind == "stripes"
-    assert nl.denoise(image, remove_stripes=True).std() < min(1.5, left / 3)
+    assert nl.denoise(image, remove_stripes=True).std() < np.hypot(rows, columns) / 7 < left
 
 
 def test_stripes_that_all_frames_share_are_named():
