@@ -168,6 +168,8 @@ def bm3d():
             nl.denoise, image, nl.Auto(effort="fast"), noise=model
         ),
         "NLM, blind, with its tuning": functools.partial(nl.denoise, image, nl.NLM(), tune=True),
+        "SNL, the same": functools.partial(nl.denoise, image, nl.SNL(), tune=True),
+        "TNL, the same": functools.partial(nl.denoise, image, nl.TNL(), tune=True),
     }
     peer = functools.partial(bm3d.bm3d, image / 255, SIGMA / 255)
     *own, theirs = np.median([[*medians(*ours.values()), timed(peer)] for _ in range(3)], axis=0)
@@ -354,12 +356,10 @@ def start_up():
     table(["first 512² result of a new process", "empty cache, seconds", "warm", "ratio"], rows)
 
 
-def avx2(checkout):
+def avx2():
     """The main ratios again, with kernels built for AVX2. The peers stay as they are."""
     if simd.LANES > simd.NARROW:
-        release = ["--release", checkout] if checkout else []
-        command = [sys.executable, __file__, *release, "--only", "opencv", "bm3d", "versions"]
-        command += ["stacks", "threads"]
+        command = [sys.executable, __file__, "--only", "opencv", "bm3d", "threads"]
         subprocess.run(command, env=os.environ | AVX2, check=True)
 
 
@@ -377,4 +377,4 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", nl.NoiseWarning)
     print(f"\nVectors of {simd.LANES} floats, on {os.cpu_count()} cores")
     for part in map(parts.get, options.only):
-        part(options.release) if part in (versions, avx2) else part()
+        part(options.release) if part is versions else part()

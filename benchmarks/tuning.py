@@ -133,7 +133,7 @@ def spots(options):
             image = np.random.default_rng(1).poisson(100 + 10 * score / length * spots)
             results = [nl.denoise(image, m, tune=True) for m in (*METHODS.values(), nl.Auto())]
             flux = [np.sum(one[spots > 0.02] - 100, dtype=float) for one in (image, *results)]
-            rows.append([width, score, *(100 * kept / flux[0] for kept in flux[1:])])
+            rows.append([f"{width:g}", score, *(100 * kept / flux[0] for kept in flux[1:])])
     table(["Width", "Score", *METHODS, "Auto"], rows, digits=0)
 
 

@@ -162,7 +162,7 @@ class NoiseFindings:
             text = f"The image seems to have been {how}, so some of its noise will remain."
             yield Notice("processed", text)
         if fit.doubt > _FAR_APART:
-            text = "Fine texture cannot be told from the noise, so σ is uncertain and errs low."
+            text = "Fine texture or a pattern cannot be told from noise, so σ is uncertain and low."
             yield Notice("textured", text)
         elif all(lags and lags[0] < _ALTERNATING for lags in fit.noise.lags):
             text = "The noise alternates from pixel to pixel, so it may be a pattern or sharpened."
