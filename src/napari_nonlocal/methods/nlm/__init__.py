@@ -199,9 +199,7 @@ class NLM(Method):
         return total_reach(self.radii(geometry, "patch_size"), blur)
 
     def _per_axis(self, sigma: float, geometry: Geometry) -> tuple[float, ...]:
-        """A standard deviation along the finest axis, in voxels along (Z, Y, X)."""
-        axes = zip(geometry.shape, geometry.steps, (self.axial_ratio, 1, 1), strict=True)
-        return tuple(sigma * ratio / step * (length > 1) for length, step, ratio in axes)
+        return prefilter.per_axis(sigma, geometry, self.axial_ratio)
 
     def _search_radii(self, geometry: Geometry) -> tuple[int, ...]:
         radii = self.radii(geometry, "search_size")

@@ -14,6 +14,12 @@ from napari_nonlocal.methods.base import Geometry
 _RADIUS = 2.5  # In standard deviations.
 
 
+def per_axis(sigma: float, geometry: Geometry, axial_ratio: float = 1) -> tuple[float, ...]:
+    """A standard deviation along the finest axis, in voxels along (Z, Y, X)."""
+    axes = zip(geometry.shape, geometry.steps, (axial_ratio, 1, 1), strict=True)
+    return tuple(sigma * ratio / step * (length > 1) for length, step, ratio in axes)
+
+
 def radii(sigmas: tuple[float, ...]) -> tuple[int, ...]:
     """How far along (Z, Y, X) a blur with these standard deviations looks."""
     return tuple(int(_RADIUS * sigma + 0.5) for sigma in sigmas)

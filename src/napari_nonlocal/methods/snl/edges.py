@@ -28,13 +28,15 @@ _EXACT_FLOATS = 1 << 24
 
 def reach(geometry: Geometry) -> tuple[int, ...]:
     """How far along (Z, Y, X) `support` looks."""
-    return total_reach(*(prefilter.radii(_sigmas(sigma, geometry)) for sigma in (_FIT, _POOL)))
+    return total_reach(
+        *(prefilter.radii(prefilter.per_axis(sigma, geometry)) for sigma in (_FIT, _POOL))
+    )
 
 
 def support(block: Block) -> np.ndarray:
     """From 0 to 1 for each pixel: how far the image bears out the boundaries near it."""
     geometry, (image, _, sigma) = block.geometry, block.most_uniform()
-    phases, fit = as_phases(block.labels), _sigmas(_FIT, geometry)
+    phases, fit = as_phases(block.labels), prefilter.per_axis(_FIT, geometry)
     plain, split = (
         _residual(image, each, fit) / (1 if sigma is None else sigma)
         for each in (np.zeros_like(phases), phases)
@@ -44,7 +46,7 @@ def support(block: Block) -> np.ndarray:
         along, cost = np.moveaxis(phases, axis, 0), np.float32(coarseness(geometry) ** 2 / step)
         np.moveaxis(improvement, axis, 0)[1:] -= cost * (along[1:] != along[:-1])
     found, full = (
-        prefilter.blurred(each, _sigmas(_POOL, geometry))
+        prefilter.blurred(each, prefilter.per_axis(_POOL, geometry))
         for each in (improvement, (plain - split) ** 2)
     )
     return np.clip(_STEEPNESS * found / (full + 1e-9), 0, 1)
@@ -83,8 +85,3 @@ def _residual(image: np.ndarray, phases: np.ndarray, sigmas: tuple[float, ...]) 
         )  # fmt: skip
         result[frame] = weighted_sums(volume, 0, box, comparison).change
     return result
-
-
-def _sigmas(sigma: float, geometry: Geometry) -> tuple[float, ...]:
-    axes = zip(geometry.shape, geometry.steps, strict=True)
-    return tuple(sigma / step * (length > 1) for length, step in axes)
